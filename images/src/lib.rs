@@ -1,0 +1,1 @@
+//! Builds the guest image, finds or fetches QEMU, and launches the VM.
