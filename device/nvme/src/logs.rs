@@ -1,0 +1,122 @@
+//! Get Log Page and the log pages (section 5.14).
+
+use bitfield_struct::bitfield;
+
+use crate::Command;
+
+open_enum! {
+    LogPage(u8) {
+        ERROR = 0x01,
+        SMART = 0x02,
+        FIRMWARE_SLOTS = 0x03,
+        COMMAND_EFFECTS = 0x05,
+    }
+}
+
+/// CDW10 of Get Log Page.
+#[bitfield(u32)]
+pub struct LogCdw10 {
+    pub lid: u8,
+    #[bits(7)]
+    pub lsp: u8,
+    pub rae: bool,
+    pub numdl: u16,
+}
+
+impl Command {
+    /// The bytes that a Get Log Page command asks for.
+    pub fn log_bytes(&self) -> u64 {
+        let upper = u64::from(self.cdw11 as u16);
+        ((upper << 16 | u64::from(LogCdw10::from(self.cdw10).numdl())) + 1) * 4
+    }
+
+    /// The byte of the log page at which a Get Log Page command starts.
+    pub fn log_offset(&self) -> u64 {
+        u64::from(self.cdw13) << 32 | u64::from(self.cdw12)
+    }
+}
+
+wire_struct! {
+    /// An entry of the Error Information log.
+    ErrorEntry[64] {
+        pub count: u64,
+        pub sqid: u16,
+        pub cid: u16,
+        /// See [`crate::CompletionStatus`].
+        pub status: u16,
+        pub location: u16,
+        pub lba: u64,
+        pub nsid: u32,
+        reserved28: [u8; 36],
+    }
+}
+
+wire_struct! {
+    /// The SMART / Health Information log.
+    SmartLog[512] {
+        /// See [`CriticalWarning`].
+        pub critical_warning: u8,
+        /// Kelvin.
+        pub temperature: zerocopy::little_endian::U16,
+        pub available_spare: u8,
+        pub spare_threshold: u8,
+        pub percentage_used: u8,
+        reserved6: [u8; 26],
+        /// Thousands of 512-byte units, rounded up.
+        pub data_units_read: u128,
+        pub data_units_written: u128,
+        pub host_reads: u128,
+        pub host_writes: u128,
+        pub busy_minutes: u128,
+        pub power_cycles: u128,
+        pub power_on_hours: u128,
+        pub unsafe_shutdowns: u128,
+        pub media_errors: u128,
+        pub error_log_entries: u128,
+        reserved192: [u8; 320],
+    }
+}
+
+#[bitfield(u8)]
+pub struct CriticalWarning {
+    pub spare: bool,
+    pub temperature: bool,
+    #[bits(6)]
+    __: u8,
+}
+
+wire_struct! {
+    /// The Firmware Slot Information log.
+    FirmwareSlotLog[512] {
+        pub afi: u8,
+        reserved1: [u8; 7],
+        pub frs: [[u8; 8]; 7],
+        reserved64: [u8; 448],
+    }
+}
+
+wire_struct! {
+    /// The Commands Supported and Effects log: [`Effects`] by opcode.
+    EffectsLog[4096] {
+        pub admin: [u32; 256],
+        pub io: [u32; 256],
+        reserved2048: [u8; 2048],
+    }
+}
+
+#[bitfield(u32)]
+pub struct Effects {
+    /// Command supported.
+    pub csupp: bool,
+    /// Logical block content change.
+    pub lbcc: bool,
+    /// Namespace capability change.
+    pub ncc: bool,
+    #[bits(13)]
+    __: u16,
+    /// 1 if no other command for the namespace should be outstanding.
+    #[bits(3)]
+    pub cse: u8,
+    #[bits(13)]
+    __: u16,
+}
