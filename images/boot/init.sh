@@ -1,0 +1,44 @@
+#!/bin/busybox sh
+# shellcheck shell=dash
+# The initramfs: mounts the root disk and the kernel's file systems, then hands over to run.sh.
+# Any failure ends process 1, and the host reports the resulting panic with the console's tail.
+
+set -e
+# Busybox finds its own applets only while /proc is mounted.
+/bin/busybox mount -t proc proc /proc
+mount -t devtmpfs dev /dev
+exec </dev/null >/dev/console 2>&1
+mount -t sysfs sys /sys
+
+echo "flashrig: mounting the root disk"
+for module in /modules/*; do
+    # An accelerated checksum refuses a CPU that lacks its instruction; the generic one serves.
+    insmod "$module" || true
+done
+# The kernel's own scan would try all 256 targets.
+echo "0 0 0" >/sys/class/scsi_host/host0/scan
+until [ -b /dev/sda ]; do usleep 500; done
+mount -t ext4 -o noatime,noinit_itable /dev/sda /root
+
+mkdir /dev/pts /dev/shm
+mount -t devpts -o gid=5,mode=620,ptmxmode=666 devpts /dev/pts
+mount -t tmpfs shm /dev/shm
+mount -t tmpfs -o mode=755 run /root/run
+mount -t debugfs debugfs /sys/kernel/debug
+mount -t tracefs tracefs /sys/kernel/tracing
+mount -t cgroup2 cgroup2 /sys/fs/cgroup
+ln -s /proc/self/fd /dev/fd
+ln -s fd/0 /dev/stdin
+ln -s fd/1 /dev/stdout
+ln -s fd/2 /dev/stderr
+ip link set lo up
+echo flashrig >/proc/sys/kernel/hostname
+
+mkdir /root/run/lock /root/run/flashrig
+cp /job /run.sh /shell.sh /root/run/flashrig/
+mkfifo /root/run/flashrig/stdin /root/run/flashrig/stdout /root/run/flashrig/stderr \
+    /root/run/flashrig/never
+for dir in dev sys proc; do
+    mount -o move "/$dir" "/root/$dir"
+done
+exec /bin/busybox switch_root /root /bin/bash /run/flashrig/run.sh
