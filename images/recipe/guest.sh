@@ -17,6 +17,7 @@ guest() {
 
 # Prints the files of the given modules and of their dependencies, in loading order.
 module_files() {
+    # shellcheck disable=SC2016 # $0 belongs to awk
     guest sbin/modprobe -C /dev/null -d "$tree" -S "$release" -a --show-depends "$@" |
         sed -n 's/^insmod \(.*\.ko\(\.xz\)\?\) *$/\1/p' | guest bin/mawk '!seen[$0]++'
 }

@@ -105,6 +105,8 @@ impl Vm {
     }
 
     /// Asks QEMU to freeze the guest and its clock. Returns at once; repeating it is harmless.
+    ///
+    /// Under KVM a slowed guest's clock is the host's counter, which runs on.
     pub fn pause(&mut self) {
         self.count_time();
         self.monitor.set_paused(true);
