@@ -1,0 +1,271 @@
+//! What a flash array is made of, and whether it can work.
+
+use crate::ftl::victim;
+use crate::units::{Bytes, Nanos, PAGE};
+
+const MAX_DIES: u64 = 4096;
+const MAX_BLOCK_PAGES: u64 = 1 << 20;
+/// Page numbers are 32 bits wide, and two values stand for "erased" and "obsolete".
+const MAX_RAW_PAGES: u128 = u32::MAX as u128 - 1;
+
+/// Everything that shapes a [`Flash`](crate::Flash). Start from [`Default`] and set fields.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Config {
+    /// Bytes that the host can address: a multiple of [`PAGE`].
+    pub capacity: u64,
+    /// The NAND array.
+    pub geometry: Geometry,
+    /// What each step takes.
+    pub timing: Timing,
+    /// Garbage collection.
+    pub gc: GcConfig,
+    /// The write cache.
+    pub cache: CacheConfig,
+    /// Requests that may be in service at once. Tags count from 0 to one below this.
+    pub tags: u16,
+    /// If false, time and mappings are modelled but no bytes are moved or kept.
+    pub keep_data: bool,
+    /// The most host memory to take for data and mappings, if less than the host has.
+    pub memory_limit: Option<u64>,
+}
+
+/// The NAND array. The planes of a die work in step, so the FTL treats one block from each as a
+/// single block, and one page from each as the unit that it programs.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Geometry {
+    /// Channels.
+    pub channels: u32,
+    /// Dies on each channel.
+    pub dies: u32,
+    /// Planes in each die.
+    pub planes: u32,
+    /// Blocks in each plane.
+    pub blocks: u32,
+    /// NAND pages in each block.
+    pub pages: u32,
+    /// Bytes in a NAND page: a multiple of [`PAGE`].
+    pub page_size: u32,
+}
+
+/// What each step takes when nothing is in its way.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Timing {
+    /// Sensing a page, on the die.
+    pub read: Nanos,
+    /// Programming a page, on the die.
+    pub program: Nanos,
+    /// Erasing a block, on the die.
+    pub erase: Nanos,
+    /// Moving 4 KiB over a channel.
+    pub transfer: Nanos,
+    /// The firmware's work on one command. It works on one at a time.
+    pub command: Nanos,
+    /// Bytes per second over the host link in each direction; `None` for no limit.
+    pub link_bandwidth: Option<u64>,
+}
+
+/// When and what to collect. Each die collects by itself.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct GcConfig {
+    /// One of [`victim_policies`](crate::victim_policies).
+    pub policy: String,
+    /// An idle die collects while no more than this share of its spare blocks is free.
+    pub background: f64,
+    /// A die collects and takes no writes while no more than this share is free.
+    pub forced: f64,
+    /// Whether host commands get the die between two steps, rather than between two victims.
+    pub preemptive: bool,
+}
+
+/// The write cache.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct CacheConfig {
+    /// Bytes. With none, a write completes once it is programmed.
+    pub size: u64,
+    /// Whether it outlasts a power cut, so that Flush and FUA need not wait for the NAND.
+    pub protected: bool,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            capacity: 4 << 30,
+            geometry: Geometry {
+                channels: 8,
+                dies: 2,
+                planes: 1,
+                blocks: 320,
+                pages: 256,
+                page_size: PAGE as u32,
+            },
+            timing: Timing {
+                read: Nanos::micros(50),
+                program: Nanos::micros(250),
+                erase: Nanos::micros(3000),
+                transfer: Nanos::micros(5),
+                command: Nanos::micros(1),
+                link_bandwidth: Some(3_200_000_000),
+            },
+            gc: GcConfig {
+                policy: "greedy".into(),
+                background: 0.05,
+                forced: 0.02,
+                preemptive: false,
+            },
+            cache: CacheConfig { size: 4 << 20, protected: false },
+            tags: 1024,
+            keep_data: true,
+            memory_limit: None,
+        }
+    }
+}
+
+/// Why a [`Config`] cannot work.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages document the variants")]
+pub enum ConfigError {
+    #[error("{0}")]
+    Invalid(String),
+
+    #[error(
+        "a capacity of {capacity} leaves garbage collection no room: of {raw} of flash, each of \
+         the {dies} dies must keep {reserved} of its {blocks} blocks spare, so at most {most} can \
+         be exposed; raise ftl.overprovision, or use fewer dies or more and smaller blocks"
+    )]
+    NoRoom { capacity: Bytes, raw: Bytes, dies: u32, blocks: u32, reserved: u32, most: Bytes },
+
+    #[error(transparent)]
+    OutOfMemory(#[from] crate::OutOfMemory),
+}
+
+impl Geometry {
+    /// The bytes in one block of every plane of every die.
+    pub fn stripe_bytes(&self) -> u128 {
+        let factors = [self.channels, self.dies, self.planes, self.pages, self.page_size];
+        factors.into_iter().fold(1, |product, n| product.saturating_mul(n.into()))
+    }
+
+    fn validate(&self) -> Result<(), String> {
+        let Self { channels, dies, planes, blocks, pages, page_size } = *self;
+        if [channels, dies, planes, blocks, pages, page_size].contains(&0) {
+            return Err("every count in the geometry must be at least 1".into());
+        }
+        if !(page_size as usize).is_multiple_of(PAGE) {
+            return Err(format!("geometry.page_size is {page_size}; give a multiple of 4KiB"));
+        }
+        let all_dies = u64::from(channels) * u64::from(dies);
+        if all_dies > MAX_DIES {
+            return Err(format!("the geometry has {all_dies} dies, and the limit is {MAX_DIES}"));
+        }
+        let stripe_pages = self.stripe_bytes() / PAGE as u128;
+        if stripe_pages / u128::from(all_dies) > MAX_BLOCK_PAGES.into() {
+            return Err("planes x pages x page_size is past the limit of 4 GiB".into());
+        }
+        if stripe_pages * u128::from(blocks) > MAX_RAW_PAGES {
+            return Err("raw flash must stay under 16 TiB; lower the capacity".into());
+        }
+        Ok(())
+    }
+}
+
+impl Config {
+    /// Checks that a drive like this can work.
+    pub fn validate(&self) -> Result<(), ConfigError> {
+        self.layout().map(drop)
+    }
+
+    pub(crate) fn layout(&self) -> Result<Layout, ConfigError> {
+        self.geometry
+            .validate()
+            .and_then(|()| self.check_values())
+            .map_err(ConfigError::Invalid)?;
+        let Geometry { channels, blocks, pages, .. } = self.geometry;
+        let dies = channels * self.geometry.dies;
+        let unit_pages = self.geometry.planes * (self.geometry.page_size / PAGE as u32);
+        let block_pages = unit_pages * pages;
+
+        let stripe = self.geometry.stripe_bytes() as u64;
+        let spare = (f64::from(blocks) - self.capacity as f64 / stripe as f64).max(0.0);
+        // One free block is what a collection needs to finish.
+        let forced = ((spare * self.gc.forced) as u32).max(1);
+        let background = ((spare * self.gc.background) as u32).max(forced + 1);
+
+        // With two blocks open, the rest must leave some block a whole program unit of garbage.
+        let reserved = background + 2;
+        let usable = blocks.saturating_sub(reserved) * dies * (block_pages - unit_pages + 1);
+        let most = u64::from(usable) * PAGE as u64;
+        if self.capacity > most {
+            let (capacity, raw) = (Bytes(self.capacity), Bytes(stripe * u64::from(blocks)));
+            let most = Bytes(most);
+            return Err(ConfigError::NoRoom { capacity, raw, dies, blocks, reserved, most });
+        }
+        let logical_pages = (self.capacity / PAGE as u64) as u32;
+        Ok(Layout { logical_pages, dies, blocks, block_pages, unit_pages, forced, background })
+    }
+
+    fn check_values(&self) -> Result<(), String> {
+        let Timing { read, program, erase, transfer, command, link_bandwidth } = self.timing;
+        let GcConfig { ref policy, background, forced, .. } = self.gc;
+        let require = |holds: bool, message: String| if holds { Ok(()) } else { Err(message) };
+        require(
+            self.capacity > 0 && self.capacity.is_multiple_of(PAGE as u64),
+            format!("the capacity is {} bytes; give a positive multiple of 4KiB", self.capacity),
+        )?;
+        require(
+            [read, program, erase, transfer, command].iter().all(|&t| t <= Nanos(10_000_000_000)),
+            "no step may take more than 10s".into(),
+        )?;
+        // Virtual time would stand still under a closed-loop load.
+        require(command > Nanos::ZERO, "firmware.command must be at least 1ns".into())?;
+        require(
+            link_bandwidth.is_none_or(|rate| rate >= 1000),
+            "link.bandwidth must be at least 1kB/s".into(),
+        )?;
+        require(
+            0.0 <= forced && forced <= background && background <= 0.9,
+            format!(
+                "gc.forced is {forced} and gc.background {background}; \
+                 they must hold 0 <= forced <= background <= 0.9"
+            ),
+        )?;
+        require(
+            victim::named(policy).is_some(),
+            format!(
+                "there is no GC policy {policy:?}; use {}",
+                victim::victim_policies().join(", ")
+            ),
+        )?;
+        require(
+            self.cache.size == 0 || (PAGE as u64..=16 << 30).contains(&self.cache.size),
+            format!("cache.size is {}; give 0, or 4KiB to 16GiB", Bytes(self.cache.size)),
+        )?;
+        require(self.tags > 0, "a drive must serve at least one command".into())
+    }
+}
+
+/// A valid geometry in the FTL's terms.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Layout {
+    pub(crate) logical_pages: u32,
+    pub(crate) dies: u32,
+    /// Blocks in each die.
+    pub(crate) blocks: u32,
+    pub(crate) block_pages: u32,
+    /// Pages that are sensed or programmed together.
+    pub(crate) unit_pages: u32,
+    /// The watermarks, in free blocks of one die.
+    pub(crate) forced: u32,
+    pub(crate) background: u32,
+}
+
+impl Layout {
+    pub(crate) fn raw_pages(&self) -> u32 {
+        self.dies * self.blocks * self.block_pages
+    }
+}

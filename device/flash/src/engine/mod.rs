@@ -1,0 +1,280 @@
+//! The timing model: requests pass through the firmware, the dies, their channels and the host
+//! link, and wait wherever another is ahead of them.
+
+mod dies;
+mod read;
+mod resources;
+mod write;
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use self::dies::Die;
+use self::resources::{Deadlines, Link, Serial, Timeline};
+use self::write::Arrival;
+use crate::cache::{Cache, EntryId};
+use crate::config::{Config, ConfigError};
+use crate::ftl::Ftl;
+use crate::memory::OutOfMemory;
+use crate::stats::Stats;
+use crate::units::{DieId, LogicalPage, Nanos, PAGE};
+
+/// One call of [`Flash::advance`] handles no more events than this.
+const EVENT_BUDGET: u32 = 256;
+
+/// The caller's name for a request in service.
+pub type Tag = u16;
+
+/// Work for the flash. Ranges are in bytes, not empty, and within the capacity.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Request {
+    /// Passes the range's bytes to [`Host::deliver`].
+    Read(Range<u64>),
+    /// Takes the range's bytes from [`Host::fetch`].
+    Write {
+        /// Where they go.
+        range: Range<u64>,
+        /// Whether they must be durable when the request completes.
+        fua: bool,
+    },
+    /// Makes a range read as zeros, and frees the whole pages in it.
+    Zero {
+        /// What to clear.
+        range: Range<u64>,
+        /// As for a write.
+        fua: bool,
+    },
+    /// Makes every completed write durable.
+    Flush,
+}
+
+/// Why a write stopped. The pages before that point are written.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub enum Failure {
+    /// [`Host::fetch`] failed.
+    Transfer,
+    /// The page could not be stored.
+    OutOfMemory(OutOfMemory),
+}
+
+/// The other end of the link. Offsets count from the start of the request.
+pub trait Host {
+    /// Fills `into` with data to write; false if that is not possible.
+    fn fetch(&mut self, tag: Tag, offset: usize, into: &mut [u8]) -> bool;
+
+    /// Takes data that was read.
+    fn deliver(&mut self, tag: Tag, offset: usize, data: &[u8]);
+
+    /// A request ended at the modelled time `at`. Its tag is free again.
+    fn complete(&mut self, tag: Tag, at: Nanos, outcome: Result<(), Failure>);
+}
+
+/// Where a page's current data is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the fields are the address of a page")]
+pub enum Location {
+    /// Nowhere: it was never written, or trimmed.
+    Unmapped,
+    /// In the write cache.
+    Cached,
+    /// On the NAND. `die` counts within its channel, and `page` in 4 KiB within its block.
+    Nand { channel: u32, die: u32, block: u32, page: u32, erase_count: u32 },
+}
+
+struct Slot {
+    request: Request,
+    /// The next byte to work on.
+    cursor: u64,
+    /// What the request still waits for.
+    pending: u32,
+    outcome: Result<(), Failure>,
+}
+
+/// A flash array with its FTL.
+pub struct Flash {
+    config: Config,
+    pub(crate) ftl: Ftl,
+    cache: Cache,
+    cache_enabled: bool,
+    slots: Vec<Slot>,
+    /// The time of the last event.
+    now: Nanos,
+
+    processor: Serial,
+    decoded: Timeline<Tag>,
+    to_host: Link,
+    returned: Timeline<Tag>,
+    from_host: Link,
+    arrived: Timeline<Arrival>,
+    channels: Vec<Serial>,
+    dies: Vec<Die>,
+    deadlines: Deadlines,
+
+    /// Writes that wait for room in the cache.
+    admitting: VecDeque<Tag>,
+    /// Flushes, each with the first entry that it does not wait for.
+    flushing: VecDeque<(EntryId, Tag)>,
+    /// Dies that could take a program when they were listed, longest waiting first.
+    hungry: VecDeque<DieId>,
+}
+
+impl Flash {
+    /// An empty drive at time zero.
+    pub fn new(config: &Config) -> Result<Self, ConfigError> {
+        let layout = config.layout()?;
+        let (tags, dies) = (usize::from(config.tags), layout.dies as usize);
+        let unit = layout.unit_pages as usize;
+        let cache_slots = match config.cache.size as usize / PAGE {
+            // Without a cache there are still buffers, enough to keep every die busy.
+            0 => 2 * dies * unit + 256,
+            slots => slots.max(unit),
+        };
+        let idle = || Slot { request: Request::Flush, cursor: 0, pending: 0, outcome: Ok(()) };
+        Ok(Self {
+            config: config.clone(),
+            ftl: Ftl::new(config, layout)?,
+            cache: Cache::new(cache_slots),
+            cache_enabled: true,
+            slots: std::iter::repeat_with(idle).take(tags).collect(),
+            now: Nanos::ZERO,
+            processor: Serial::default(),
+            decoded: Timeline::new(tags),
+            to_host: Link::new(config.timing.link_bandwidth),
+            returned: Timeline::new(tags),
+            from_host: Link::new(config.timing.link_bandwidth),
+            arrived: Timeline::new(tags),
+            channels: vec![Serial::default(); config.geometry.channels as usize],
+            dies: (0..dies).map(|die| Die::new(die % config.geometry.channels as usize)).collect(),
+            deadlines: Deadlines::new(dies),
+            admitting: VecDeque::with_capacity(tags),
+            flushing: VecDeque::with_capacity(tags),
+            hungry: (0..dies).collect(),
+        })
+    }
+
+    /// Starts a request that arrives at `now`.
+    ///
+    /// # Panics
+    /// If the tag is in use, or the range is empty or reaches past the capacity.
+    pub fn submit(&mut self, now: Nanos, tag: Tag, request: Request) {
+        let cursor = match &request {
+            Request::Read(range) | Request::Write { range, .. } | Request::Zero { range, .. } => {
+                assert!(range.start < range.end && range.end <= self.config.capacity);
+                range.start
+            }
+            Request::Flush => 0,
+        };
+        let slot = &mut self.slots[usize::from(tag)];
+        assert_eq!(slot.pending, 0, "tag {tag} is in use");
+        *slot = Slot { request, cursor, pending: 1, outcome: Ok(()) };
+        self.take_firmware_turn(now.max(self.now), tag);
+    }
+
+    /// When [`Self::advance`] next has work; [`Nanos::NEVER`] if it has none.
+    #[inline]
+    pub fn next_deadline(&self) -> Nanos {
+        let host_side = self.decoded.next().min(self.returned.next()).min(self.arrived.next());
+        host_side.min(self.deadlines.next().0)
+    }
+
+    /// Handles what is due by `now`, in the order of time. It stops after a bounded amount of
+    /// work; [`Self::next_deadline`] then still lies in the past, and the model loses no time.
+    pub fn advance(&mut self, now: Nanos, host: &mut impl Host) {
+        for _ in 0..EVENT_BUDGET {
+            let at = self.next_deadline();
+            if at > now || at == Nanos::NEVER {
+                return;
+            }
+            self.now = at;
+            if at == self.returned.next() {
+                let tag = self.returned.pop();
+                self.release(tag, host);
+            } else if let (due, die) = self.deadlines.next()
+                && at == due
+            {
+                self.die_event(die, host);
+            } else if at == self.arrived.next() {
+                let arrival = self.arrived.pop();
+                self.arrive(arrival, host);
+            } else {
+                let tag = self.decoded.pop();
+                self.start(tag, host);
+            }
+        }
+    }
+
+    /// Switches the write cache. While it is off, every write behaves as with FUA.
+    pub fn enable_cache(&mut self, enabled: bool) {
+        self.cache_enabled = enabled;
+    }
+
+    /// What it was built from.
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    /// What it has done.
+    pub fn stats(&self) -> Stats {
+        self.ftl.stats
+    }
+
+    /// The mean number of times that a block has been erased since the counters started.
+    pub fn mean_wear(&self) -> f64 {
+        self.ftl.stats.blocks_erased as f64
+            / f64::from(self.ftl.layout.dies * self.ftl.layout.blocks)
+    }
+
+    /// Where the byte at `offset` is; `None` past the capacity.
+    pub fn locate(&self, offset: u64) -> Option<Location> {
+        let page = (offset < self.config.capacity).then(|| page_of(offset))?;
+        if self.cache.get(page).is_some() {
+            return Some(Location::Cached);
+        }
+        let Some(place) = self.ftl.translate(page) else { return Some(Location::Unmapped) };
+        let (layout, channels) = (self.ftl.layout, self.config.geometry.channels);
+        let die = self.ftl.die_of(place) as u32;
+        Some(Location::Nand {
+            channel: die % channels,
+            die: die / channels,
+            block: place.0 / layout.block_pages / layout.dies,
+            page: place.0 % layout.block_pages,
+            erase_count: self.ftl.erase_count(place),
+        })
+    }
+
+    fn take_firmware_turn(&mut self, now: Nanos, tag: Tag) {
+        let done = self.processor.book(now, self.config.timing.command);
+        self.decoded.push(done, tag);
+    }
+
+    fn start(&mut self, tag: Tag, host: &mut impl Host) {
+        match self.slots[usize::from(tag)].request.clone() {
+            Request::Read(range) => self.read(tag, range, host),
+            Request::Write { .. } => self.write(tag, host),
+            Request::Zero { range, .. } => self.zero(tag, range, host),
+            Request::Flush => self.flush(tag, host),
+        }
+    }
+
+    /// One thing that the request waited for has happened.
+    fn release(&mut self, tag: Tag, host: &mut impl Host) {
+        let slot = &mut self.slots[usize::from(tag)];
+        slot.pending -= 1;
+        if slot.pending == 0 {
+            host.complete(tag, self.now, slot.outcome);
+        }
+    }
+}
+
+fn page_of(offset: u64) -> LogicalPage {
+    LogicalPage((offset / PAGE as u64) as u32)
+}
+
+/// The part of the page at `cursor` that lies before `end`.
+fn part_of_page(cursor: u64, end: u64) -> Range<usize> {
+    let start = cursor as usize % PAGE;
+    start..(start as u64 + (end - cursor)).min(PAGE as u64) as usize
+}

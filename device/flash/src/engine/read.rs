@@ -1,0 +1,68 @@
+//! Reads. The bytes are copied when the page is looked up; what follows only takes time.
+
+use std::ops::Range;
+
+use super::dies::Operation;
+use super::{Flash, Host, Tag, page_of, part_of_page};
+use crate::store::Handle;
+use crate::units::PhysicalPage;
+
+/// Pages of one request that a single sense of one die yields.
+struct Run {
+    first: PhysicalPage,
+    pages: u32,
+    bytes: u32,
+}
+
+impl Flash {
+    pub(super) fn read(&mut self, tag: Tag, range: Range<u64>, host: &mut impl Host) {
+        let unit = self.ftl.layout.unit_pages;
+        let mut run: Option<Run> = None;
+        let (mut from_dram, mut any_written) = (0, false);
+        let mut cursor = range.start;
+        while cursor < range.end {
+            let (page, part) = (page_of(cursor), part_of_page(cursor, range.end));
+            let bytes = part.len() as u32;
+            let cached = self.cache.get(page);
+            let place = if cached.is_none() { self.ftl.translate(page) } else { None };
+            any_written |= cached.is_some() || place.is_some();
+            match (place, &mut run) {
+                (None, _) => from_dram += u64::from(bytes),
+                (Some(place), Some(run)) if place.0 / unit == run.first.0 / unit => {
+                    run.pages += 1;
+                    run.bytes += bytes;
+                }
+                (Some(first), _) => self.sense(tag, run.replace(Run { first, pages: 1, bytes })),
+            }
+            if self.config.keep_data {
+                let data = cached.or(place.map(|p| self.ftl.data(p))).unwrap_or(Handle::ZEROS);
+                let offset = (cursor - range.start) as usize;
+                host.deliver(tag, offset, &self.ftl.store.bytes(data)[part]);
+            }
+            cursor += u64::from(bytes);
+        }
+        self.sense(tag, run);
+        self.ftl.stats.unmapped_reads += u64::from(!any_written);
+        if from_dram > 0 {
+            self.send_to_host(tag, from_dram);
+        } else {
+            self.release(tag, host);
+        }
+    }
+
+    fn sense(&mut self, tag: Tag, run: Option<Run>) {
+        if let Some(Run { first, pages, bytes }) = run {
+            self.slots[usize::from(tag)].pending += 1;
+            self.enqueue(self.ftl.die_of(first), Operation::Read { tag, pages, bytes });
+        }
+    }
+
+    /// Puts one part of a read on the link. The link keeps order, so only the last needs an event.
+    pub(super) fn send_to_host(&mut self, tag: Tag, bytes: u64) {
+        let done = self.to_host.book(self.now, bytes);
+        match &mut self.slots[usize::from(tag)].pending {
+            1 => self.returned.push(done, tag),
+            pending => *pending -= 1,
+        }
+    }
+}

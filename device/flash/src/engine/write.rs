@@ -1,0 +1,200 @@
+//! Writes, zeroing and flushes: from the host into the cache, and from there to the dies.
+
+use std::ops::Range;
+
+use super::dies::Operation;
+use super::{Failure, Flash, Host, Request, Tag, page_of, part_of_page};
+use crate::cache::EntryId;
+use crate::store::Handle;
+use crate::units::{DieId, PAGE};
+
+/// Mappings that one turn of the firmware clears. A long trim takes many turns.
+const TRIM_STEP: u32 = 512;
+
+/// A page of a write that is crossing the link.
+pub(super) struct Arrival {
+    tag: Tag,
+    entry: EntryId,
+}
+
+/// The pages that lie wholly in a range, in bytes. Empty if there are none.
+fn whole_pages(range: &Range<u64>) -> Range<u64> {
+    range.start.next_multiple_of(PAGE as u64)..range.end - range.end % PAGE as u64
+}
+
+impl Flash {
+    pub(super) fn write(&mut self, tag: Tag, host: &mut impl Host) {
+        self.admitting.push_back(tag);
+        self.admit(host);
+    }
+
+    /// Clears a bounded number of whole pages. After the last, partial ones go the way of a write.
+    pub(super) fn zero(&mut self, tag: Tag, range: Range<u64>, host: &mut impl Host) {
+        let whole = whole_pages(&range);
+        let mut cursor = self.slots[usize::from(tag)].cursor.max(whole.start);
+        for _ in 0..TRIM_STEP {
+            if cursor >= whole.end {
+                break;
+            }
+            let page = page_of(cursor);
+            match self.ftl.probe(page) {
+                Ok(()) => {
+                    self.cache.trim(page);
+                    self.ftl.trim(page);
+                    cursor += PAGE as u64;
+                }
+                Err(next) => cursor = next * PAGE as u64,
+            }
+        }
+        self.wake_dies();
+        if cursor < whole.end {
+            self.slots[usize::from(tag)].cursor = cursor;
+            self.take_firmware_turn(self.now, tag);
+        } else if whole == range {
+            self.release(tag, host);
+        } else {
+            self.slots[usize::from(tag)].cursor = range.start;
+            self.write(tag, host);
+        }
+    }
+
+    pub(super) fn flush(&mut self, tag: Tag, host: &mut impl Host) {
+        if self.cache_is_durable() {
+            return self.release(tag, host);
+        }
+        self.flushing.push_back((self.cache.next_id(), tag));
+        self.cache.hurry();
+        self.end_flushes(host);
+        self.feed_dies();
+    }
+
+    pub(super) fn arrive(&mut self, Arrival { tag, entry }: Arrival, host: &mut impl Host) {
+        self.release(tag, host);
+        self.cache.transferred(entry);
+        self.feed_dies();
+    }
+
+    /// Maps what a die has programmed, and gives the room in the cache to waiting writes.
+    pub(super) fn programmed(&mut self, die: DieId, host: &mut impl Host) {
+        for _ in 0..self.ftl.layout.unit_pages {
+            let Some(id) = self.dies[die].program.pop_front() else {
+                self.ftl.stats.padding_pages += 1;
+                self.ftl.waste(die);
+                continue;
+            };
+            let entry = self.cache.remove(id);
+            self.ftl.stats.host_pages_written += 1;
+            self.ftl.stats.host_bytes_written += u64::from(entry.host_bytes);
+            if entry.outdated {
+                self.ftl.store.free(entry.data);
+                self.ftl.waste(die);
+            } else {
+                self.ftl.write(die, entry.page, entry.data);
+            }
+            if let Some(tag) = entry.waiter {
+                self.release(tag, host);
+            }
+        }
+        self.end_flushes(host);
+        self.admit(host);
+    }
+
+    fn cache_is_durable(&self) -> bool {
+        self.config.cache.protected && self.config.cache.size > 0
+    }
+
+    fn end_flushes(&mut self, host: &mut impl Host) {
+        while let Some(&(before, tag)) = self.flushing.front()
+            && self.cache.is_programmed_before(before)
+        {
+            self.flushing.pop_front();
+            self.release(tag, host);
+        }
+    }
+
+    /// Moves pages of waiting writes into the cache, oldest write first, while there is room.
+    fn admit(&mut self, host: &mut impl Host) {
+        while let Some(&tag) = self.admitting.front()
+            && !self.cache.is_full()
+        {
+            let outcome = self.admit_page(tag, host);
+            if !matches!(outcome, Ok(true)) {
+                self.admitting.pop_front();
+                self.slots[usize::from(tag)].outcome = outcome.map(drop);
+                self.release(tag, host);
+            }
+        }
+    }
+
+    /// Admits the page at the request's cursor, and says whether more follow.
+    fn admit_page(&mut self, tag: Tag, host: &mut impl Host) -> Result<bool, Failure> {
+        let slot = &mut self.slots[usize::from(tag)];
+        let (range, fua, is_zero) = match slot.request.clone() {
+            Request::Write { range, fua } => (range, fua, false),
+            Request::Zero { range, fua } => (range, fua, true),
+            _ => unreachable!("only writes wait for the cache"),
+        };
+        let cursor = slot.cursor;
+        let (page, part) = (page_of(cursor), part_of_page(cursor, range.end));
+        slot.cursor += part.len() as u64;
+        if is_zero && part.len() == PAGE {
+            slot.cursor = whole_pages(&range).end;
+            return Ok(slot.cursor < range.end);
+        }
+        let more = slot.cursor < range.end;
+
+        // The rest of a partial page comes from the cache, or takes a read of the NAND.
+        let cached = if part.len() < PAGE { self.cache.get(page) } else { None };
+        let stored = (part.len() < PAGE && cached.is_none()).then(|| self.ftl.translate(page));
+        let stored = stored.flatten();
+        let old = cached.or(stored.map(|place| self.ftl.data(place)));
+        let is_durable = self.cache_is_durable();
+        let through = !is_durable && (fua || !self.cache_enabled || self.config.cache.size == 0);
+        if is_zero && old.is_none() {
+            return Ok(more);
+        }
+
+        self.ftl.reserve(page).map_err(Failure::OutOfMemory)?;
+        let mut data = Handle::ZEROS;
+        if self.config.keep_data {
+            let offset = (cursor - range.start) as usize;
+            data = self.compose(old, part.clone(), |into| {
+                if is_zero {
+                    into.fill(0);
+                }
+                is_zero || host.fetch(tag, offset, into)
+            })?;
+        }
+
+        let awaited = 1 + u8::from(stored.is_some());
+        let entry =
+            self.cache.insert(page, data, part.len() as u16, through.then_some(tag), awaited);
+        self.slots[usize::from(tag)].pending += 1 + u32::from(through);
+        let done = self.from_host.book(self.now, if is_zero { 0 } else { part.len() as u64 });
+        self.arrived.push(done, Arrival { tag, entry });
+        if let Some(place) = stored {
+            self.enqueue(self.ftl.die_of(place), Operation::Merge(entry));
+        }
+        Ok(more)
+    }
+
+    /// A new page: `old` or zeros, with `part` of it replaced by `fill`.
+    fn compose(
+        &mut self,
+        old: Option<Handle>,
+        part: Range<usize>,
+        fill: impl FnOnce(&mut [u8]) -> bool,
+    ) -> Result<Handle, Failure> {
+        let store = &mut self.ftl.store;
+        let data = store.allocate(&mut self.ftl.budget).map_err(Failure::OutOfMemory)?;
+        if part.len() < PAGE {
+            let old = *store.bytes(old.unwrap_or(Handle::ZEROS));
+            *store.bytes_mut(data) = old;
+        }
+        if !fill(&mut store.bytes_mut(data)[part]) {
+            store.free(data);
+            return Err(Failure::Transfer);
+        }
+        Ok(data)
+    }
+}

@@ -1,0 +1,116 @@
+//! Garbage collection, one NAND operation at a time.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use super::{Ftl, Writer};
+use crate::units::{DieId, PhysicalPage};
+
+/// How badly a die needs to collect.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Urgency {
+    None,
+    Background,
+    Forced,
+}
+
+/// A NAND operation of a collection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Step {
+    /// Sense one unit of the victim, and transfer this many valid pages of it.
+    Read(u32),
+    /// Transfer and program one unit.
+    Program,
+    /// Erase the victim, which ends the collection.
+    Erase,
+}
+
+#[derive(Default)]
+pub(super) struct Collection {
+    /// The victim's index in its die.
+    victim: Option<u32>,
+    unread: Range<u32>,
+    /// Pages that are read and not yet programmed. They stay valid where they are until then.
+    carried: VecDeque<PhysicalPage>,
+}
+
+impl Ftl {
+    pub(crate) fn urgency(&self, die: DieId) -> Urgency {
+        let die = &self.dies[die];
+        match die.pool.len() {
+            free if free > self.layout.background || die.collectable == 0 => Urgency::None,
+            free if free > self.layout.forced => Urgency::Background,
+            _ => Urgency::Forced,
+        }
+    }
+
+    /// Starts the die's next step, on a new victim if it has none. The die's urgency must have
+    /// been more than none when it last had no victim.
+    pub(crate) fn begin_step(&mut self, die: DieId) -> Step {
+        if self.dies[die].collection.victim.is_none() {
+            self.choose_victim(die);
+        }
+        let unit = self.layout.unit_pages;
+        let Collection { unread, carried, .. } = &mut self.dies[die].collection;
+        while carried.len() < unit as usize && unread.start < unread.end {
+            let before = carried.len();
+            let places = (unread.start..unread.start + unit).map(PhysicalPage);
+            carried.extend(places.filter(|&place| self.media.owner(place).is_some()));
+            unread.start += unit;
+            if carried.len() > before {
+                return Step::Read((carried.len() - before) as u32);
+            }
+        }
+        if carried.is_empty() { Step::Erase } else { Step::Program }
+    }
+
+    /// Applies a step whose time has passed.
+    pub(crate) fn finish_step(&mut self, die: DieId, step: Step) {
+        match step {
+            Step::Read(_) => {}
+            Step::Program => self.relocate(die),
+            Step::Erase => self.erase_victim(die),
+        }
+    }
+
+    /// Never inlined, so that a debugger can stop on every collection.
+    #[inline(never)]
+    fn choose_victim(&mut self, die: DieId) {
+        let index = self.dies[die].policy.take(self.age).expect("a block is collectable");
+        let first = self.first_page(die, index);
+        let threshold = self.most_worth_collecting();
+        let block = &mut self.blocks[(first / self.layout.block_pages) as usize];
+        assert_eq!(block.sealed, 1, "the policy chose a block that it was not given");
+        block.sealed = 0;
+        let die = &mut self.dies[die];
+        die.collectable -= u32::from(block.valid <= threshold);
+        die.collection.victim = Some(index);
+        die.collection.unread = first..first + self.layout.block_pages;
+    }
+
+    fn relocate(&mut self, die: DieId) {
+        self.open(die, Writer::Collector);
+        for _ in 0..self.layout.unit_pages {
+            let from = self.dies[die].collection.carried.pop_front();
+            match from {
+                Some(_) => self.stats.gc_pages_moved += 1,
+                None => self.stats.padding_pages += 1,
+            }
+            // The host may have replaced the page since it was read.
+            match from.and_then(|from| Some((self.media.owner(from)?, self.media.data(from)))) {
+                Some((page, data)) => drop(self.remap(die, Writer::Collector, page, data)),
+                None => drop(self.append(die, Writer::Collector, None)),
+            }
+        }
+    }
+
+    fn erase_victim(&mut self, die: DieId) {
+        let index = self.dies[die].collection.victim.take().expect("a collection is under way");
+        let number = self.first_page(die, index) / self.layout.block_pages;
+        assert_eq!(self.blocks[number as usize].valid, 0, "erasing valid pages");
+        let erase_count = self.media.erase(number);
+        self.dies[die].pool.give(index, erase_count);
+        self.stats.blocks_erased += 1;
+        self.stats.used_pages -= u64::from(self.layout.block_pages);
+    }
+}

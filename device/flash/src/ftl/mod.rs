@@ -1,0 +1,223 @@
+//! The page-mapped flash translation layer: where data goes, with no notion of time.
+//!
+//! Each die has its own free blocks, a write frontier for the host and another for garbage
+//! collection. Block `i` of die `d` has the number `i * dies + d`, so the part of a large drive
+//! that is in use lies together in memory.
+
+mod collect;
+mod map;
+mod media;
+mod pool;
+pub(crate) mod victim;
+
+use std::ops::Range;
+
+use zerocopy::{FromBytes, IntoBytes};
+
+pub(crate) use self::collect::{Step, Urgency};
+pub(crate) use self::map::METADATA_BYTES;
+use self::{collect::Collection, map::Map, media::Media, pool::Pool, victim::VictimPolicy};
+use crate::config::{Config, Layout};
+use crate::memory::{Budget, LazyArray, OutOfMemory};
+use crate::stats::Stats;
+use crate::store::{Handle, Store};
+use crate::units::{DieId, LogicalPage, PhysicalPage};
+
+#[derive(FromBytes, IntoBytes)]
+#[repr(C)]
+struct Block {
+    valid: u32,
+    /// 1 while the block is full and not being collected, which is when the policy knows it.
+    sealed: u32,
+}
+
+#[derive(Clone, Copy)]
+enum Writer {
+    Host,
+    Collector,
+}
+
+struct Die {
+    pool: Pool,
+    /// The pages left in each [`Writer`]'s open block.
+    frontiers: [Range<u32>; 2],
+    policy: Box<dyn VictimPolicy>,
+    /// Sealed blocks whose collection would gain space.
+    collectable: u32,
+    collection: Collection,
+}
+
+pub(crate) struct Ftl {
+    pub(crate) layout: Layout,
+    pub(crate) store: Store,
+    pub(crate) budget: Budget,
+    pub(crate) stats: Stats,
+    map: Map,
+    media: Media,
+    blocks: LazyArray<Block>,
+    dies: Vec<Die>,
+    /// Pages that the host has ever written: the time by which blocks age.
+    age: u64,
+    /// Dies that had nothing to collect and now have.
+    woken: Vec<DieId>,
+}
+
+impl Ftl {
+    pub(crate) fn new(config: &Config, layout: Layout) -> Result<Self, OutOfMemory> {
+        let budget = Budget::new(config.memory_limit);
+        let policy = victim::named(&config.gc.policy).expect("the configuration is valid");
+        let die = |_| Die {
+            pool: Pool::new(layout.blocks),
+            frontiers: [0..0, 0..0],
+            policy: policy(layout.block_pages),
+            collectable: 0,
+            collection: Collection::default(),
+        };
+        Ok(Self {
+            layout,
+            store: Store::new(),
+            stats: Stats::default(),
+            map: Map::new(layout.logical_pages),
+            media: Media::new(&layout, config.keep_data, &budget)?,
+            blocks: LazyArray::new((layout.dies * layout.blocks) as usize, &budget)?,
+            dies: (0..layout.dies).map(die).collect(),
+            age: 0,
+            woken: Vec::new(),
+            budget,
+        })
+    }
+
+    /// Where a page is. Never inlined, so that a debugger can stop on every lookup.
+    #[inline(never)]
+    pub(crate) fn translate(&self, page: LogicalPage) -> Option<PhysicalPage> {
+        self.map.get(page)
+    }
+
+    pub(crate) fn data(&self, place: PhysicalPage) -> Handle {
+        self.media.data(place)
+    }
+
+    pub(crate) fn die_of(&self, place: PhysicalPage) -> DieId {
+        (place.0 / self.layout.block_pages % self.layout.dies) as DieId
+    }
+
+    pub(crate) fn erase_count(&self, place: PhysicalPage) -> u32 {
+        self.media.erase_count(place.0 / self.layout.block_pages)
+    }
+
+    /// Takes the memory for a page's mapping. This must come before [`Self::write`].
+    pub(crate) fn reserve(&mut self, page: LogicalPage) -> Result<(), OutOfMemory> {
+        self.map.reserve(page, &mut self.budget)
+    }
+
+    /// `Ok` if the page was ever reserved; otherwise the number of the next one that may be.
+    pub(crate) fn probe(&self, page: LogicalPage) -> Result<(), u64> {
+        self.map.probe(page)
+    }
+
+    /// Whether the die has room for a program unit from the host.
+    pub(crate) fn has_room(&self, die: DieId) -> bool {
+        let die = &self.dies[die];
+        !die.frontiers[Writer::Host as usize].is_empty() || die.pool.len() > self.layout.forced
+    }
+
+    /// Sets that room aside, so that garbage collection cannot take it.
+    pub(crate) fn claim_room(&mut self, die: DieId) {
+        self.open(die, Writer::Host);
+    }
+
+    /// Programs a page from the host at the die's frontier, and makes it the current one. Never
+    /// inlined, so that a debugger can stop on every write.
+    #[inline(never)]
+    pub(crate) fn write(&mut self, die: DieId, page: LogicalPage, data: Handle) {
+        self.age += 1;
+        let data = self.remap(die, Writer::Host, page, data);
+        self.store.free(data);
+    }
+
+    /// Programs a page of garbage at the host's frontier.
+    pub(crate) fn waste(&mut self, die: DieId) {
+        self.append(die, Writer::Host, None);
+    }
+
+    /// Forgets a reserved page, which then reads as zeros.
+    pub(crate) fn trim(&mut self, page: LogicalPage) {
+        if let Some(place) = self.map.replace(page, None) {
+            let data = self.invalidate(place);
+            self.store.free(data);
+        }
+    }
+
+    pub(crate) fn take_woken(&mut self) -> Option<DieId> {
+        self.woken.pop()
+    }
+
+    /// Gives a page a new place, and returns the bytes of its old one.
+    fn remap(&mut self, die: DieId, writer: Writer, page: LogicalPage, data: Handle) -> Handle {
+        let place = self.append(die, writer, Some((page, data)));
+        self.map.replace(page, Some(place)).map_or(Handle::ZEROS, |old| self.invalidate(old))
+    }
+
+    fn first_page(&self, die: DieId, index: u32) -> u32 {
+        (index * self.layout.dies + die as u32) * self.layout.block_pages
+    }
+
+    fn open(&mut self, die: DieId, writer: Writer) {
+        if self.dies[die].frontiers[writer as usize].is_empty() {
+            let index = self.dies[die].pool.take().expect("the host leaves a block for GC");
+            let first = self.first_page(die, index);
+            self.dies[die].frontiers[writer as usize] = first..first + self.layout.block_pages;
+        }
+    }
+
+    fn append(
+        &mut self,
+        die: DieId,
+        writer: Writer,
+        content: Option<(LogicalPage, Handle)>,
+    ) -> PhysicalPage {
+        let frontier = &mut self.dies[die].frontiers[writer as usize];
+        let place = PhysicalPage(frontier.next().expect("the frontier was opened"));
+        let is_full = frontier.start == frontier.end;
+        self.media.program(place, content);
+        self.stats.used_pages += 1;
+        self.stats.valid_pages += u64::from(content.is_some());
+
+        let number = place.0 / self.layout.block_pages;
+        let block = &mut self.blocks[number as usize];
+        block.valid += u32::from(content.is_some());
+        if is_full {
+            block.sealed = 1;
+            let valid = block.valid;
+            let gains = u32::from(valid <= self.most_worth_collecting());
+            self.dies[die].policy.sealed(number / self.layout.dies, valid, self.age);
+            self.dies[die].collectable += gains;
+        }
+        place
+    }
+
+    fn invalidate(&mut self, place: PhysicalPage) -> Handle {
+        let threshold = self.most_worth_collecting();
+        let number = place.0 / self.layout.block_pages;
+        let block = &mut self.blocks[number as usize];
+        block.valid -= 1;
+        self.stats.valid_pages -= 1;
+        if block.sealed != 0 {
+            let id = (number % self.layout.dies) as DieId;
+            let die = &mut self.dies[id];
+            die.policy.invalidated(number / self.layout.dies, block.valid);
+            if block.valid == threshold {
+                die.collectable += 1;
+                if die.collectable == 1 {
+                    self.woken.push(id);
+                }
+            }
+        }
+        self.media.retire(place)
+    }
+
+    /// A block with more valid pages than this would fill as many program units as it frees.
+    fn most_worth_collecting(&self) -> u32 {
+        self.layout.block_pages - self.layout.unit_pages
+    }
+}

@@ -1,0 +1,23 @@
+//! The flash behind a drive: NAND timing, a page-mapped FTL with garbage collection, a write cache
+//! and the DRAM that holds the bytes.
+//!
+//! [`Flash`] is a discrete-event model that owns no clock. The caller submits requests, passes in
+//! the time and asks for the next deadline. It is addressed in bytes and knows no NVMe.
+
+mod cache;
+mod config;
+mod engine;
+mod ftl;
+mod memory;
+mod precondition;
+mod stats;
+mod store;
+mod units;
+
+pub use config::{CacheConfig, Config, ConfigError, GcConfig, Geometry, Timing};
+pub use engine::{Failure, Flash, Host, Location, Request, Tag};
+pub use ftl::victim::victim_policies;
+pub use memory::OutOfMemory;
+pub use precondition::{Precondition, PreconditionError};
+pub use stats::Stats;
+pub use units::{Bytes, Nanos, PAGE};

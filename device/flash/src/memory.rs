@@ -1,0 +1,158 @@
+//! Host memory: arrays that cost nothing until touched, and a check before taking more.
+//!
+//! Linux grants memory that it does not have and kills the process that touches it. Asking first
+//! turns that into an error.
+
+#![allow(unsafe_code, reason = "views a mapping as a slice without a check on each access")]
+
+use std::fs;
+use std::marker::PhantomData;
+use std::ops::{Deref, DerefMut};
+use std::path::Path;
+
+use memmap2::{Advice, MmapMut, MmapOptions};
+use zerocopy::{FromBytes, IntoBytes};
+
+use crate::units::Bytes;
+
+/// The host is asked once for this much.
+const GRANT: u64 = 16 << 20;
+/// Left for the guest, and for the rest of this process.
+const MARGIN: u64 = 64 << 20;
+
+/// The host cannot hold more of the drive.
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[error(
+    "the host is out of memory: the drive holds {} and cannot get {} more; use a smaller \
+     --capacity, write less of it, or free some memory",
+    Bytes(*held), Bytes(*wanted)
+)]
+pub struct OutOfMemory {
+    held: u64,
+    wanted: u64,
+}
+
+/// Counts the memory that one drive has taken.
+pub(crate) struct Budget {
+    limit: u64,
+    held: u64,
+    granted: u64,
+}
+
+impl Budget {
+    pub(crate) fn new(limit: Option<u64>) -> Self {
+        Self { limit: limit.unwrap_or(u64::MAX), held: 0, granted: 0 }
+    }
+
+    /// Accounts for `bytes` that are about to be touched.
+    #[inline]
+    pub(crate) fn charge(&mut self, bytes: u64) -> Result<(), OutOfMemory> {
+        if self.held + bytes > self.granted {
+            self.expect(bytes)?;
+        }
+        self.held += bytes;
+        Ok(())
+    }
+
+    /// Checks that `bytes` more can be had.
+    #[cold]
+    pub(crate) fn expect(&mut self, bytes: u64) -> Result<(), OutOfMemory> {
+        let room = available().saturating_sub(MARGIN).min(self.limit - self.held);
+        if bytes > room {
+            return Err(self.refusal(bytes));
+        }
+        self.granted = self.held + bytes.max(GRANT).min(room);
+        Ok(())
+    }
+
+    pub(crate) fn refusal(&self, wanted: u64) -> OutOfMemory {
+        OutOfMemory { held: self.held, wanted }
+    }
+}
+
+/// What the machine and this process's control groups can still give.
+fn available() -> u64 {
+    let read = |path: &Path| fs::read_to_string(path).unwrap_or_default();
+    let mut least =
+        field(&read("/proc/meminfo".as_ref()), "MemAvailable:").map_or(u64::MAX, |kib| kib * 1024);
+    for line in read("/proc/self/cgroup".as_ref()).lines() {
+        let (root, limit, used, cache) = match line.split(':').nth(1) {
+            Some("") => ("/sys/fs/cgroup", "memory.max", "memory.current", "inactive_file"),
+            Some("memory") => (
+                "/sys/fs/cgroup/memory",
+                "memory.limit_in_bytes",
+                "memory.usage_in_bytes",
+                "total_inactive_file",
+            ),
+            _ => continue,
+        };
+        let own = Path::new(root).join(line.split_once(":/").map_or("", |(_, path)| path));
+        for group in own.ancestors().take_while(|group| group.starts_with(root)) {
+            let number = |file| read(&group.join(file)).trim().parse::<u64>().ok();
+            if let Some(limit) = number(limit).filter(|&limit| limit < 1 << 60) {
+                let cached = field(&read(&group.join("memory.stat")), cache).unwrap_or(0);
+                least = least.min((limit + cached).saturating_sub(number(used).unwrap_or(0)));
+            }
+        }
+    }
+    least
+}
+
+/// The number after `name` on the line that starts with it.
+fn field(text: &str, name: &str) -> Option<u64> {
+    text.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().next()?.parse().ok())
+}
+
+/// A zeroed array whose memory is taken page by page, as it is first written.
+pub(crate) struct LazyArray<T> {
+    map: MmapMut,
+    element: PhantomData<T>,
+}
+
+impl<T: FromBytes + IntoBytes> LazyArray<T> {
+    pub(crate) fn new(len: usize, budget: &Budget) -> Result<Self, OutOfMemory> {
+        const { assert!(align_of::<T>() <= 4096) };
+        let bytes = len * size_of::<T>();
+        let map = MmapOptions::new().len(bytes).no_reserve_swap().map_anon();
+        let map = map.map_err(|_| budget.refusal(bytes as u64))?;
+        Ok(Self { map, element: PhantomData })
+    }
+
+    /// Asks for huge pages, which make random access cheaper and first touches dearer.
+    pub(crate) fn with_huge_pages(self) -> Self {
+        // A kernel without them works all the same.
+        let _ = self.map.advise(Advice::HugePage);
+        self
+    }
+}
+
+impl<T: FromBytes + IntoBytes> Deref for LazyArray<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        let len = self.map.len() / size_of::<T>();
+        // SAFETY: the mapping is private and page-aligned, and any bytes are a valid `T`.
+        unsafe { std::slice::from_raw_parts(self.map.as_ptr().cast(), len) }
+    }
+}
+
+impl<T: FromBytes + IntoBytes> DerefMut for LazyArray<T> {
+    fn deref_mut(&mut self) -> &mut [T] {
+        let len = self.map.len() / size_of::<T>();
+        // SAFETY: as above, and `T` has no padding that a write could leave undefined.
+        unsafe { std::slice::from_raw_parts_mut(self.map.as_mut_ptr().cast(), len) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn more_than_the_machine_has_is_refused_without_a_limit() {
+        let mut budget = Budget::new(None);
+        budget.charge(1 << 20).unwrap();
+        let message = budget.charge(1 << 50).unwrap_err().to_string();
+        assert!(message.contains("holds 1 MiB and cannot get 1 PiB more"), "{message}");
+    }
+}

@@ -1,0 +1,117 @@
+//! Ages a new drive. The writes and collections are the FTL's own, but take no time.
+
+use crate::engine::Flash;
+use crate::ftl::{Ftl, METADATA_BYTES, Step, Urgency};
+use crate::memory::OutOfMemory;
+use crate::stats::Stats;
+use crate::store::Handle;
+use crate::units::{Bytes, DieId, LogicalPage, PAGE};
+
+/// More raw flash than this would take many minutes.
+const MAX_RAW_BYTES: u64 = 1 << 40;
+const PAGES_PER_REPORT: u64 = 1 << 16;
+
+/// The state that a drive starts in. Preconditioned pages are mapped, and read as zeros.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Precondition {
+    /// Empty.
+    #[default]
+    None,
+    /// Written once from start to end.
+    Fill,
+    /// Filled, then overwritten at random with twice the raw flash.
+    Steady,
+}
+
+/// Why a drive cannot be preconditioned.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages document the variants")]
+pub enum PreconditionError {
+    #[error(
+        "preconditioning takes up to {limit} of raw flash, and this drive has {raw}; lower --capacity"
+    )]
+    TooLarge { raw: Bytes, limit: Bytes },
+
+    #[error(transparent)]
+    OutOfMemory(#[from] OutOfMemory),
+}
+
+impl Flash {
+    /// Brings a new drive into `state`, with its background collection done and its counters at
+    /// zero. `progress` is told the pages written and their total from time to time.
+    ///
+    /// # Panics
+    /// If the drive has been written.
+    pub fn precondition(
+        &mut self,
+        state: Precondition,
+        seed: u64,
+        mut progress: impl FnMut(u64, u64),
+    ) -> Result<(), PreconditionError> {
+        let ftl = &mut self.ftl;
+        let (logical, raw) = (ftl.layout.logical_pages, u64::from(ftl.layout.raw_pages()));
+        let total = match state {
+            Precondition::None => return Ok(()),
+            Precondition::Fill => u64::from(logical),
+            Precondition::Steady => u64::from(logical) + 2 * raw,
+        };
+        assert_eq!(ftl.stats.used_pages, 0, "only a new drive can be preconditioned");
+        if raw * PAGE as u64 > MAX_RAW_BYTES {
+            let (raw, limit) = (Bytes(raw * PAGE as u64), Bytes(MAX_RAW_BYTES));
+            return Err(PreconditionError::TooLarge { raw, limit });
+        }
+        ftl.budget.expect(u64::from(logical) * METADATA_BYTES)?;
+
+        let mut random = fastrand::Rng::with_seed(seed);
+        let (dies, unit) = (ftl.layout.dies as DieId, u64::from(ftl.layout.unit_pages));
+        let mut die = dies - 1;
+        for written in 0..total.next_multiple_of(unit) {
+            if written % PAGES_PER_REPORT == 0 {
+                progress(written, total);
+            }
+            if written % unit == 0 {
+                die = next_with_room(ftl, die);
+                ftl.claim_room(die);
+            }
+            if written < u64::from(logical) {
+                ftl.reserve(LogicalPage(written as u32))?;
+                ftl.write(die, LogicalPage(written as u32), Handle::ZEROS);
+            } else if written < total {
+                ftl.write(die, LogicalPage(random.u32(..logical)), Handle::ZEROS);
+            } else {
+                ftl.waste(die);
+            }
+        }
+        (0..dies).for_each(|die| collect_while(ftl, die, Urgency::Background));
+        progress(total, total);
+        let Stats { valid_pages, used_pages, .. } = ftl.stats;
+        ftl.stats = Stats { valid_pages, used_pages, ..Stats::default() };
+        Ok(())
+    }
+}
+
+/// The check of the capacity guarantees that there is one.
+fn next_with_room(ftl: &mut Ftl, mut die: DieId) -> DieId {
+    loop {
+        die = (die + 1) % ftl.layout.dies as DieId;
+        collect_while(ftl, die, Urgency::Forced);
+        if ftl.has_room(die) {
+            return die;
+        }
+    }
+}
+
+fn collect_while(ftl: &mut Ftl, die: DieId, at_least: Urgency) {
+    while ftl.urgency(die) >= at_least {
+        loop {
+            let step = ftl.begin_step(die);
+            ftl.finish_step(die, step);
+            if step == Step::Erase {
+                break;
+            }
+        }
+    }
+    while ftl.take_woken().is_some() {}
+}

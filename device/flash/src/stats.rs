@@ -1,0 +1,43 @@
+//! What the flash has done.
+
+use crate::units::PAGE;
+
+/// Counters since the start, or since preconditioning ended. Pages are 4 KiB, and a write counts
+/// when it is programmed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Reads that found none of their pages written, and so never reached the NAND.
+    pub unmapped_reads: u64,
+    /// Bytes that the host wrote.
+    pub host_bytes_written: u64,
+    /// Pages programmed to hold them.
+    pub host_pages_written: u64,
+    /// Pages that garbage collection copied.
+    pub gc_pages_moved: u64,
+    /// Pages programmed only to fill up a program unit.
+    pub padding_pages: u64,
+    /// Blocks erased.
+    pub blocks_erased: u64,
+    /// Pages that hold current data. A level, which preconditioning does not reset.
+    pub valid_pages: u64,
+    /// Pages that are programmed and not yet erased. Also a level.
+    pub used_pages: u64,
+}
+
+impl Stats {
+    /// Bytes programmed for each byte that the host wrote; 1 before the first.
+    pub fn write_amplification(&self) -> f64 {
+        if self.host_bytes_written == 0 {
+            return 1.0;
+        }
+        let pages = self.host_pages_written + self.gc_pages_moved + self.padding_pages;
+        pages as f64 * PAGE as f64 / self.host_bytes_written as f64
+    }
+
+    /// The share of current data in the flash that is in use. Write amplification follows this,
+    /// which is above the nominal figure because some blocks are always free or open.
+    pub fn utilisation(&self) -> f64 {
+        self.valid_pages as f64 / self.used_pages.max(1) as f64
+    }
+}

@@ -1,0 +1,139 @@
+//! Latencies against arithmetic. The default steps take, in nanoseconds: firmware 1,000, sense
+//! 50,000, channel 5,000, link 1,280 for 4 KiB, program 250,000 and erase 3,000,000.
+
+use flashrig_flash::{Location, Precondition};
+
+use super::*;
+
+fn filled(config: &Config) -> Rig {
+    let mut rig = Rig::new(config);
+    rig.flash.precondition(Precondition::Fill, 0, |_, _| {}).unwrap();
+    rig
+}
+
+fn usual() -> Config {
+    small(4, 32, 16, 1024)
+}
+
+#[test]
+fn idle_reads() {
+    let mut rig = filled(&usual());
+    assert_eq!(rig.run(read(0, K4)), 57_280);
+    assert_eq!(rig.run(read(512, 512)), 56_160);
+    // Four dies sense together, and their pages take turns on the link.
+    assert_eq!(rig.run(read(0, 4 * K4)), 56_000 + 4 * 1280);
+    assert_eq!(rig.run(read(0, 5 * K4)), 1000 + 2 * 55_000 + 1280);
+    assert_eq!(rig.flash.stats().unmapped_reads, 0);
+}
+
+#[test]
+fn unwritten_and_cached_pages_skip_the_nand() {
+    let mut rig = Rig::new(&usual());
+    assert_eq!(rig.run(read(0, K4)), 2280);
+    assert_eq!(rig.run(write(0, K4, false)), 2280);
+    assert_eq!(rig.flash.locate(0), Some(Location::Cached));
+    assert_eq!(rig.run(read(0, K4)), 2280);
+    assert_eq!(rig.flash.stats().unmapped_reads, 1);
+}
+
+#[test]
+fn dies_on_one_channel_take_turns_on_it() {
+    let mut config = usual();
+    (config.geometry.channels, config.geometry.dies) = (1, 4);
+    assert_eq!(filled(&config).run(read(0, 4 * K4)), 51_000 + 4 * 5000 + 1280);
+}
+
+#[test]
+fn the_firmware_takes_one_command_at_a_time() {
+    let mut rig = filled(&usual());
+    (0..2).for_each(|tag| rig.submit(tag, read(u64::from(tag) * K4, 512), 0));
+    assert_eq!([rig.wait().1, rig.wait().1], [Nanos(56_160), Nanos(57_160)]);
+}
+
+#[test]
+fn durable_writes_wait_for_the_program() {
+    let mut rig = Rig::new(&usual());
+    assert_eq!(rig.run(write(0, K4, true)), 257_280);
+    assert_eq!(rig.run(Request::Flush), 1000);
+    assert_eq!(rig.run(write(K4, K4, false)) + rig.run(Request::Flush), 257_280);
+    rig.flash.enable_cache(false);
+    assert_eq!(rig.run(write(0, K4, false)), 257_280);
+
+    let mut config = usual();
+    config.cache.size = 0;
+    assert_eq!(Rig::new(&config).run(write(0, K4, false)), 257_280);
+}
+
+#[test]
+fn a_protected_cache_is_durable_at_once() {
+    let mut config = usual();
+    config.cache.protected = true;
+    let mut rig = Rig::new(&config);
+    assert_eq!([rig.run(write(0, K4, true)), rig.run(Request::Flush)], [2280, 1000]);
+}
+
+#[test]
+fn a_full_cache_holds_writes_back() {
+    let mut config = usual();
+    config.cache.size = 2 * K4;
+    assert_eq!(Rig::new(&config).run(write(0, 3 * K4, false)), 257_280 + 1280);
+}
+
+#[test]
+fn a_partial_write_reads_the_old_page_first() {
+    assert_eq!(filled(&usual()).run(write(512, 512, true)), 1000 + 55_000 + 255_000);
+    assert_eq!(Rig::new(&usual()).run(write(512, 512, true)), 1160 + 255_000);
+}
+
+#[test]
+fn planes_and_large_pages_are_sensed_and_programmed_together() {
+    let mut config = usual();
+    (config.geometry.planes, config.geometry.page_size) = (2, 8192);
+    let mut rig = Rig::new(&config);
+    assert_eq!(rig.run(write(0, 4 * K4, true)), 1000 + 4 * 1280 + 4 * 5000 + 250_000);
+    assert_eq!(rig.run(read(0, 4 * K4)), 51_000 + 4 * 5000 + 4 * 1280);
+    rig.run(write(0, K4, true));
+    assert_eq!(rig.flash.stats().padding_pages, 3);
+}
+
+/// One die that has just started on a victim with three valid pages of four.
+fn collecting(preemptive: bool) -> Rig {
+    let mut config = small(1, 8, 4, 16);
+    config.gc.preemptive = preemptive;
+    let mut rig = filled(&config);
+    for page in [0, 4, 8, 12, 12] {
+        rig.run(write(page * K4, K4, true));
+    }
+    rig
+}
+
+#[test]
+fn a_collection_reads_and_programs_each_page_and_then_erases() {
+    let mut rig = collecting(false);
+    let collection = 3 * (55_000 + 255_000) + 3_000_000;
+    assert_eq!(rig.run(read(15 * K4, K4)), collection + 55_000 + 1280);
+    assert_eq!((rig.flash.stats().gc_pages_moved, rig.flash.stats().blocks_erased), (3, 1));
+}
+
+#[test]
+fn a_preemptive_collection_yields_after_a_step() {
+    assert_eq!(collecting(true).run(read(15 * K4, K4)), 55_000 + 55_000 + 1280);
+}
+
+#[test]
+fn an_idle_drive_collects_up_to_its_watermark_and_stops() {
+    let mut rig = collecting(false);
+    rig.settle();
+    let stats = rig.flash.stats();
+    assert!(stats.blocks_erased > 0 && stats.used_pages <= 5 * 4, "{stats:?}");
+}
+
+#[test]
+fn a_late_caller_loses_no_modelled_time() {
+    let mut rig = filled(&usual());
+    rig.submit(0, read(0, K4), 0);
+    rig.flash.advance(Nanos(57_279), &mut rig.host);
+    assert!(rig.host.done.is_empty());
+    rig.flash.advance(Nanos(9_000_000), &mut rig.host);
+    assert_eq!(rig.host.done[0].1, Nanos(57_280));
+}
