@@ -1,11 +1,12 @@
 //! Ages a new drive. The writes and collections are the FTL's own, but take no time.
 
+use crate::config::Config;
 use crate::engine::Flash;
 use crate::ftl::{Ftl, METADATA_BYTES, Step, Urgency};
 use crate::memory::OutOfMemory;
 use crate::stats::Stats;
 use crate::store::Handle;
-use crate::units::{Bytes, DieId, LogicalPage, PAGE};
+use crate::units::{Bytes, DieId, LogicalPage};
 
 /// More raw flash than this would take many minutes.
 const MAX_RAW_BYTES: u64 = 1 << 40;
@@ -38,6 +39,18 @@ pub enum PreconditionError {
     OutOfMemory(#[from] OutOfMemory),
 }
 
+impl Precondition {
+    /// Checks that a drive is small enough for this.
+    pub fn check(self, config: &Config) -> Result<(), PreconditionError> {
+        let raw = config.geometry.stripe_bytes().saturating_mul(config.geometry.blocks.into());
+        if self != Self::None && raw > MAX_RAW_BYTES.into() {
+            let (raw, limit) = (Bytes(raw as u64), Bytes(MAX_RAW_BYTES));
+            return Err(PreconditionError::TooLarge { raw, limit });
+        }
+        Ok(())
+    }
+}
+
 impl Flash {
     /// Brings a new drive into `state`, with its background collection done and its counters at
     /// zero. `progress` is told the pages written and their total from time to time.
@@ -50,6 +63,7 @@ impl Flash {
         seed: u64,
         mut progress: impl FnMut(u64, u64),
     ) -> Result<(), PreconditionError> {
+        state.check(self.config())?;
         let ftl = &mut self.ftl;
         let (logical, raw) = (ftl.layout.logical_pages, u64::from(ftl.layout.raw_pages()));
         let total = match state {
@@ -58,10 +72,6 @@ impl Flash {
             Precondition::Steady => u64::from(logical) + 2 * raw,
         };
         assert_eq!(ftl.stats.used_pages, 0, "only a new drive can be preconditioned");
-        if raw * PAGE as u64 > MAX_RAW_BYTES {
-            let (raw, limit) = (Bytes(raw * PAGE as u64), Bytes(MAX_RAW_BYTES));
-            return Err(PreconditionError::TooLarge { raw, limit });
-        }
         ftl.budget.expect(u64::from(logical) * METADATA_BYTES)?;
 
         let mut random = fastrand::Rng::with_seed(seed);

@@ -29,6 +29,16 @@ pub struct BlocksCdw12 {
     pub lr: bool,
 }
 
+/// CDW13 of an I/O command: flashrig's hints, in bits that stock drivers leave at zero.
+#[bitfield(u32)]
+pub struct HintsCdw13 {
+    pub dsm: u8,
+    pub urgent: bool,
+    pub barrier: bool,
+    #[bits(22)]
+    __: u32,
+}
+
 /// CDW10 of Dataset Management (section 6.7).
 #[bitfield(u32)]
 pub struct DatasetCdw10 {

@@ -1,0 +1,58 @@
+//! Creating and deleting I/O queues, and shadow doorbells.
+
+use flashrig_nvme::Status;
+use flashrig_nvme::admin::{CreateCqCdw11, CreateSqCdw11, QueueCdw10};
+
+use super::{Call, Outcome, Reply, require};
+use crate::controller::MAX_QUEUE_ENTRIES;
+use crate::service::Work;
+use crate::transport::{ADMIN_QUEUE, NewQueue, QueueId};
+
+fn queue_id(call: &Call) -> Result<QueueId, Status> {
+    let id = QueueCdw10::from(call.command.cdw10).qid();
+    require((1..=call.firmware.profile.queues).contains(&id), Status::INVALID_QUEUE_ID)?;
+    Ok(id)
+}
+
+fn entries(call: &Call) -> Result<u32, Status> {
+    let entries = u32::from(QueueCdw10::from(call.command.cdw10).qsize()) + 1;
+    require((2..=MAX_QUEUE_ENTRIES).contains(&entries), Status::INVALID_QUEUE_SIZE)?;
+    Ok(entries)
+}
+
+pub(super) fn create_completion(call: &mut Call) -> Outcome {
+    let (id, entries, address) = (queue_id(call)?, entries(call)?, call.command.prp1);
+    let cdw11 = CreateCqCdw11::from(call.command.cdw11);
+    let vector = cdw11.ien().then_some(cdw11.iv());
+    require(cdw11.pc(), Status::INVALID_FIELD)?;
+    let exists = vector.is_none_or(|vector| vector < call.firmware.profile.vectors());
+    require(exists, Status::INVALID_INTERRUPT_VECTOR)?;
+    let queue = NewQueue::Completion { id, address, entries, vector };
+    call.controller().transport.create_queue(queue).map(|()| Reply::Done(0))
+}
+
+pub(super) fn create_submission(call: &mut Call) -> Outcome {
+    let (id, entries, address) = (queue_id(call)?, entries(call)?, call.command.prp1);
+    let cdw11 = CreateSqCdw11::from(call.command.cdw11);
+    require(cdw11.pc(), Status::INVALID_FIELD)?;
+    require(cdw11.cqid() != ADMIN_QUEUE, Status::COMPLETION_QUEUE_INVALID)?;
+    let queue = NewQueue::Submission { id, address, entries, completion_queue: cdw11.cqid() };
+    call.controller().transport.create_queue(queue).map(|()| Reply::Done(0))
+}
+
+/// Commands in service complete first. Those still in the queue are dropped.
+pub(super) fn delete_submission(call: &mut Call) -> Outcome {
+    let id = queue_id(call)?;
+    call.controller().transport.close_submission_queue(id)?;
+    Ok(Reply::Later(Work::DeleteQueue(id)))
+}
+
+pub(super) fn delete_completion(call: &mut Call) -> Outcome {
+    let id = queue_id(call)?;
+    call.controller().transport.delete_completion_queue(id).map(|()| Reply::Done(0))
+}
+
+pub(super) fn shadow_doorbells(call: &mut Call) -> Outcome {
+    let (doorbells, events) = (call.command.prp1, call.command.prp2);
+    call.controller().transport.shadow_doorbells(doorbells, events).map(|()| Reply::Done(0))
+}

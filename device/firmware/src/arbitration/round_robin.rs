@@ -1,0 +1,45 @@
+//! Each queue in turn, for up to the arbitration burst.
+
+use flashrig_flash::Tag;
+use flashrig_nvme::Command;
+use flashrig_nvme::features::Arbitration;
+
+use super::Arbiter;
+use crate::transport::{QueueId, Transport};
+
+const UNLIMITED_BURST: u8 = 7;
+
+#[derive(Default)]
+pub(super) struct RoundRobin {
+    /// Whose turn it is, as an index into the transport's queues.
+    turn: usize,
+    /// Commands taken in this turn.
+    taken: u64,
+}
+
+impl Arbiter for RoundRobin {
+    fn fetch(
+        &mut self,
+        transport: &mut dyn Transport,
+        feature: Arbitration,
+        tag: Tag,
+    ) -> Option<(QueueId, Command)> {
+        let queues = transport.io_queues().len();
+        for _ in 0..queues {
+            if self.turn >= queues {
+                self.turn = 0;
+            }
+            let queue = transport.io_queues()[self.turn];
+            let command = transport.fetch(queue, tag);
+            self.taken += 1;
+            let is_spent = feature.ab() != UNLIMITED_BURST && self.taken >= 1 << feature.ab();
+            if command.is_none() || is_spent {
+                (self.turn, self.taken) = (self.turn + 1, 0);
+            }
+            if let Some(command) = command {
+                return Some((queue, command));
+            }
+        }
+        None
+    }
+}

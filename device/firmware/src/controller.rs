@@ -1,0 +1,184 @@
+//! One controller: its registers, its life cycle, and what a reset forgets.
+
+use flashrig_nvme::registers::{
+    AdminQueueAttributes, Capabilities, Configuration, ControllerStatus, DOORBELLS, Doorbell,
+    Register, VERSION,
+};
+
+use crate::admin::{Events, Features};
+use crate::arbitration::{self, Arbiter};
+use crate::interrupts::Interrupts;
+use crate::profile::Profile;
+use crate::transport::{ADMIN_QUEUE, NewQueue, Transport};
+
+pub(crate) const MAX_QUEUE_ENTRIES: u32 = 16384;
+
+const CAPABILITIES: Capabilities = Capabilities::new()
+    .with_mqes((MAX_QUEUE_ENTRIES - 1) as u16)
+    .with_cqr(true)
+    .with_to(u8::MAX)
+    .with_nvm_command_set(true);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum State {
+    Disabled,
+    /// Enabled, but commands from before the reset are still in the flash. They must not overtake
+    /// new ones.
+    Starting,
+    Ready,
+    /// Told to shut down, and finishing the commands in service.
+    Draining,
+    Flushing,
+    ShutDown,
+    Failed,
+}
+
+pub(crate) struct Controller {
+    pub(crate) transport: Box<dyn Transport>,
+    pub(crate) state: State,
+    pub(crate) arbiter: Box<dyn Arbiter>,
+    pub(crate) interrupts: Interrupts,
+    pub(crate) features: Features,
+    pub(crate) events: Events,
+    /// Its commands in service.
+    pub(crate) in_service: u32,
+    /// How many of those were taken before the last reset.
+    pub(crate) orphans: u32,
+    /// Counts resets, so that a command knows whether its host still waits for it.
+    pub(crate) generation: u64,
+    configuration: Configuration,
+    admin_sizes: AdminQueueAttributes,
+    /// ASQ and ACQ, in halves.
+    admin_addresses: [u32; 4],
+}
+
+impl Controller {
+    pub(crate) fn new(transport: Box<dyn Transport>, profile: &Profile) -> Self {
+        Self {
+            transport,
+            state: State::Disabled,
+            arbiter: arbitration::named(&profile.arbitration).expect("the profile is valid")(),
+            interrupts: Interrupts::new(profile),
+            features: Features::default(),
+            events: Events::default(),
+            in_service: 0,
+            orphans: 0,
+            generation: 0,
+            configuration: Configuration::new(),
+            admin_sizes: AdminQueueAttributes::new(),
+            admin_addresses: [0; 4],
+        }
+    }
+
+    pub(crate) fn takes_admin_commands(&self) -> bool {
+        matches!(self.state, State::Ready | State::Draining)
+    }
+
+    pub(crate) fn read(&self, offset: u64) -> u32 {
+        match Register(offset) {
+            Register::CAP => CAPABILITIES.into_bits() as u32,
+            Register::CAP_HIGH => (CAPABILITIES.into_bits() >> 32) as u32,
+            Register::VS => VERSION,
+            Register::CC => self.configuration.into(),
+            Register::CSTS => self.status().into(),
+            Register::AQA => self.admin_sizes.into(),
+            register => admin_address_half(register).map_or(0, |half| self.admin_addresses[half]),
+        }
+    }
+
+    pub(crate) fn write(&mut self, offset: u64, value: u32, profile: &Profile) {
+        if let Some(doorbell) = offset.checked_sub(DOORBELLS).and_then(Doorbell::at) {
+            return self.transport.ring(doorbell, value);
+        }
+        match Register(offset) {
+            Register::CC => self.configure(value.into(), profile),
+            Register::AQA => {
+                let sizes = AdminQueueAttributes::from(value);
+                self.admin_sizes =
+                    AdminQueueAttributes::new().with_asqs(sizes.asqs()).with_acqs(sizes.acqs());
+            }
+            register => {
+                if let Some(half) = admin_address_half(register) {
+                    // The offset within a page is reserved.
+                    self.admin_addresses[half] = if half % 2 == 0 { value & !0xfff } else { value };
+                }
+            }
+        }
+    }
+
+    /// A reset of the whole function, which also clears the registers.
+    pub(crate) fn reset_function(&mut self, profile: &Profile) {
+        self.reset(profile);
+        self.configuration = Configuration::new();
+        (self.admin_sizes, self.admin_addresses) = (AdminQueueAttributes::new(), [0; 4]);
+    }
+
+    fn status(&self) -> ControllerStatus {
+        let is_ready = !matches!(self.state, State::Disabled | State::Starting | State::Failed);
+        let shutdown = match self.state {
+            State::Draining | State::Flushing => ControllerStatus::SHUTDOWN_OCCURRING,
+            State::ShutDown => ControllerStatus::SHUTDOWN_COMPLETE,
+            _ => 0,
+        };
+        ControllerStatus::new()
+            .with_rdy(is_ready && self.configuration.en())
+            .with_cfs(self.state == State::Failed || self.transport.is_broken())
+            .with_shst(shutdown)
+    }
+
+    fn configure(&mut self, new: Configuration, profile: &Profile) {
+        let old = std::mem::replace(&mut self.configuration, new);
+        match (old.en(), new.en()) {
+            (true, false) => self.reset(profile),
+            (false, true) => {
+                self.reset(profile);
+                self.state = match self.create_admin_queues() {
+                    Some(()) if self.orphans == 0 => State::Ready,
+                    Some(()) => State::Starting,
+                    None => State::Failed,
+                };
+            }
+            _ => {}
+        }
+        if old.shn() == 0 && new.shn() != 0 {
+            self.state = State::Draining;
+        }
+    }
+
+    fn create_admin_queues(&mut self) -> Option<()> {
+        let (config, sizes) = (self.configuration, self.admin_sizes);
+        let is_supported = config.css() == 0 && config.mps() == 0 && config.ams() == 0;
+        (is_supported && sizes.asqs() > 0 && sizes.acqs() > 0).then_some(())?;
+        let [sq_low, sq_high, cq_low, cq_high] = self.admin_addresses.map(u64::from);
+        let completion = NewQueue::Completion {
+            id: ADMIN_QUEUE,
+            address: cq_high << 32 | cq_low,
+            entries: u32::from(sizes.acqs()) + 1,
+            vector: Some(0),
+        };
+        let submission = NewQueue::Submission {
+            id: ADMIN_QUEUE,
+            address: sq_high << 32 | sq_low,
+            entries: u32::from(sizes.asqs()) + 1,
+            completion_queue: ADMIN_QUEUE,
+        };
+        self.transport.create_queue(completion).ok()?;
+        self.transport.create_queue(submission).ok()
+    }
+
+    fn reset(&mut self, profile: &Profile) {
+        self.transport.reset();
+        self.state = State::Disabled;
+        self.interrupts = Interrupts::new(profile);
+        self.features = Features::default();
+        self.events = Events::default();
+        self.orphans = self.in_service;
+        self.generation += 1;
+    }
+}
+
+fn admin_address_half(register: Register) -> Option<usize> {
+    [Register::ASQ, Register::ASQ_HIGH, Register::ACQ, Register::ACQ_HIGH]
+        .iter()
+        .position(|&half| half == register)
+}

@@ -1,0 +1,326 @@
+//! The drive as its caller sees it, and the way of a command from fetch to completion.
+
+use std::any::Any;
+
+use flashrig_flash::{ConfigError, Failure, Flash, Nanos, OutOfMemory, Tag};
+use flashrig_nvme::{Command, Status};
+
+use crate::controller::{Controller, State};
+use crate::health::Health;
+use crate::namespace::Namespace;
+use crate::profile::Profile;
+use crate::service::{Finished, Hosts, Job, Work};
+use crate::transport::{ADMIN_QUEUE, QueueId, Response, Transport};
+
+/// Tags that I/O cannot take, so that a saturated drive still answers admin commands.
+const ADMIN_TAGS: u16 = 16;
+
+/// Names one of a drive's controllers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Port(usize);
+
+/// What a drive has done since its start. Commands count when they succeed.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Read and Compare commands.
+    pub reads: u64,
+    /// Write commands.
+    pub writes: u64,
+    /// Interrupts for I/O queues.
+    pub interrupts: u64,
+    /// I/O commands with the URGENT bit.
+    pub urgent_commands: u64,
+    /// I/O commands with the BARRIER bit.
+    pub barrier_commands: u64,
+    /// The flash's own counters.
+    pub flash: flashrig_flash::Stats,
+}
+
+/// One drive. Its caller repeats [`fetch`](Self::fetch), [`advance`](Self::advance) and
+/// [`signal`](Self::signal), and may rest until [`next_deadline`](Self::next_deadline) or a
+/// register write.
+pub struct Firmware {
+    pub(crate) profile: Profile,
+    pub(crate) flash: Flash,
+    pub(crate) namespace: Namespace,
+    pub(crate) health: Health,
+    pub(crate) controllers: Vec<Controller>,
+    pub(crate) jobs: Vec<Job>,
+    pub(crate) now: Nanos,
+    /// Whether a queue deletion, an event or a shutdown may be able to go on.
+    pub(crate) has_chores: bool,
+    free_tags: Vec<Tag>,
+    io_in_service: u16,
+    /// The controller that is first to fetch next time.
+    turn: usize,
+    fetched: Vec<Tag>,
+    finished: Vec<Finished>,
+    posted: Vec<Nanos>,
+}
+
+impl Firmware {
+    /// An empty drive without controllers. Hosts tell drives apart by `serial`: up to 20 ASCII
+    /// characters. Without `keep_data`, reads and writes take their time but move no bytes.
+    pub fn new(profile: &Profile, serial: &str, keep_data: bool) -> Result<Self, ConfigError> {
+        let mut config = profile.flash.clone();
+        (config.tags, config.keep_data) = (profile.commands + ADMIN_TAGS, keep_data);
+        let tags = usize::from(config.tags);
+        Ok(Self {
+            profile: profile.clone(),
+            flash: Flash::new(&config)?,
+            namespace: Namespace::new(config.capacity, profile.block_size, serial),
+            health: Health::default(),
+            controllers: Vec::new(),
+            jobs: std::iter::repeat_with(Job::default).take(tags).collect(),
+            now: Nanos::ZERO,
+            has_chores: false,
+            free_tags: (0..config.tags).rev().collect(),
+            io_in_service: 0,
+            turn: 0,
+            fetched: Vec::with_capacity(tags),
+            finished: Vec::with_capacity(tags),
+            posted: Vec::with_capacity(tags),
+        })
+    }
+
+    /// Adds a controller, which starts disabled.
+    pub fn attach(&mut self, transport: impl Transport) -> Port {
+        self.controllers.push(Controller::new(Box::new(transport), &self.profile));
+        Port(self.controllers.len() - 1)
+    }
+
+    /// The port's transport.
+    ///
+    /// # Panics
+    /// If it is not a `T`.
+    pub fn transport<T: Transport>(&mut self, port: Port) -> &mut T {
+        let transport: &mut dyn Any = self.controllers[port.0].transport.as_mut();
+        transport.downcast_mut().expect("the port has another transport")
+    }
+
+    /// Reads a 32-bit register. Whatever is no register reads as zero.
+    pub fn read_register(&self, port: Port, offset: u64) -> u32 {
+        self.controllers[port.0].read(offset)
+    }
+
+    /// Writes a 32-bit register or a doorbell.
+    pub fn write_register(&mut self, port: Port, offset: u64, value: u32) {
+        let controller = &mut self.controllers[port.0];
+        let before = (controller.state, controller.generation);
+        controller.write(offset, value, &self.profile);
+        if before != (controller.state, controller.generation) {
+            self.controller_changed();
+        }
+    }
+
+    /// Resets the controller and its registers, as a function-level reset does. Data stays.
+    pub fn reset(&mut self, port: Port) {
+        self.controllers[port.0].reset_function(&self.profile);
+        self.controller_changed();
+    }
+
+    /// Takes commands from the queues while there is room in service, and says whether it took
+    /// any. They arrive at the time of the next [`Self::advance`], so read the clock in between:
+    /// then no command starts before the host submitted it.
+    pub fn fetch(&mut self) -> bool {
+        let ports = self.controllers.len();
+        self.turn = if self.turn + 1 < ports { self.turn + 1 } else { 0 };
+        for port in (self.turn..ports).chain(0..self.turn) {
+            while self.controllers[port].takes_admin_commands()
+                && let Some(&tag) = self.free_tags.last()
+                && let Some(command) = self.controllers[port].transport.fetch(ADMIN_QUEUE, tag)
+            {
+                self.accept(port, ADMIN_QUEUE, command);
+            }
+            while self.io_in_service < self.profile.commands
+                && let Controller { state: State::Ready, arbiter, transport, features, .. } =
+                    &mut self.controllers[port]
+                && let Some(&tag) = self.free_tags.last()
+                && let Some((queue, command)) =
+                    arbiter.fetch(transport.as_mut(), features.arbitration, tag)
+            {
+                self.io_in_service += 1;
+                self.accept(port, queue, command);
+            }
+            self.collect_events(port);
+        }
+        !self.fetched.is_empty()
+    }
+
+    /// Starts the fetched commands, does a bounded amount of the work that is due by `now`, and
+    /// posts completions. Returns the modelled times of those that waited for the flash.
+    pub fn advance(&mut self, now: Nanos) -> &[Nanos] {
+        self.now = self.now.max(now);
+        self.posted.clear();
+        for index in 0..self.fetched.len() {
+            self.dispatch(self.fetched[index]);
+        }
+        self.fetched.clear();
+
+        let (jobs, controllers) = (&mut self.jobs, &mut self.controllers);
+        self.flash.advance(now, &mut Hosts { jobs, controllers, finished: &mut self.finished });
+        for index in 0..self.finished.len() {
+            let (tag, at, outcome) = self.finished[index];
+            self.flash_finished(tag, at, outcome);
+        }
+        self.finished.clear();
+
+        if self.has_chores {
+            self.do_chores();
+        }
+        self.health.set_busy(self.now, self.io_in_service > 0);
+        &self.posted
+    }
+
+    /// Raises the interrupts that are due by `now`.
+    pub fn signal(&mut self, now: Nanos) {
+        for Controller { interrupts, transport, .. } in &mut self.controllers {
+            self.health.interrupts += interrupts.raise_due(now, transport.as_mut());
+        }
+    }
+
+    /// When there next is work that no host has to ask for; [`Nanos::NEVER`] if there is none.
+    pub fn next_deadline(&self) -> Nanos {
+        let interrupts = self.controllers.iter().map(|c| c.interrupts.next_deadline());
+        interrupts.fold(self.flash.next_deadline(), Nanos::min)
+    }
+
+    /// Has the hosts signal their next command, which they need not while the caller polls. If
+    /// this returns false, one may be waiting already: fetch again before sleeping.
+    pub fn prepare_to_sleep(&mut self) -> bool {
+        // A full drive takes no command before its next deadline anyway.
+        let is_full = self.io_in_service == self.profile.commands || self.free_tags.is_empty();
+        let mut serving = self.controllers.iter_mut().filter(|c| c.state == State::Ready);
+        is_full || serving.all(|controller| controller.transport.prepare_to_sleep())
+    }
+
+    /// Whether a host waits for an I/O command or its interrupt.
+    pub fn is_busy(&self) -> bool {
+        let is_due = |controller: &Controller| controller.interrupts.next_deadline() < Nanos::NEVER;
+        self.io_in_service > 0 || self.controllers.iter().any(is_due)
+    }
+
+    /// What it was built from.
+    pub fn profile(&self) -> &Profile {
+        &self.profile
+    }
+
+    /// The flash, to inspect.
+    pub fn flash(&self) -> &Flash {
+        &self.flash
+    }
+
+    /// Ages a new drive; see [`Flash::precondition`].
+    pub fn precondition(
+        &mut self,
+        state: flashrig_flash::Precondition,
+        seed: u64,
+        progress: impl FnMut(u64, u64),
+    ) -> Result<(), flashrig_flash::PreconditionError> {
+        self.flash.precondition(state, seed, progress)
+    }
+
+    /// The bytes in a logical block, as last formatted.
+    pub fn block_size(&self) -> u32 {
+        1 << self.namespace.block_shift()
+    }
+
+    /// What it has done.
+    pub fn stats(&self) -> Stats {
+        let Health { reads, writes, interrupts, urgent_commands, barrier_commands, .. } =
+            self.health;
+        let flash = self.flash.stats();
+        Stats { reads, writes, interrupts, urgent_commands, barrier_commands, flash }
+    }
+
+    /// Why writes have failed with Capacity Exceeded, if any have.
+    pub fn out_of_memory(&self) -> Option<OutOfMemory> {
+        self.health.out_of_memory
+    }
+
+    fn controller_changed(&mut self) {
+        self.has_chores = true;
+        self.apply_cache_setting();
+    }
+
+    fn accept(&mut self, port: usize, queue: QueueId, command: Command) {
+        let tag = self.open_job(port, queue, Work::Other).expect("the command was given a tag");
+        self.jobs[usize::from(tag)].command = command;
+        self.fetched.push(tag);
+    }
+
+    pub(crate) fn open_job(&mut self, port: usize, queue: QueueId, work: Work) -> Option<Tag> {
+        let tag = self.free_tags.pop()?;
+        let (job, controller) = (&mut self.jobs[usize::from(tag)], &mut self.controllers[port]);
+        (job.port, job.generation, job.queue) = (port, controller.generation, queue);
+        (job.work, job.status) = (work, Status::SUCCESS);
+        controller.in_service += 1;
+        Some(tag)
+    }
+
+    /// Frees the tag, and says whether the host still waits for its command.
+    pub(crate) fn close_job(&mut self, tag: Tag) -> bool {
+        let job = &mut self.jobs[usize::from(tag)];
+        let controller = &mut self.controllers[job.port];
+        job.work = Work::None;
+        self.free_tags.push(tag);
+        self.io_in_service -= u16::from(job.queue != ADMIN_QUEUE);
+        controller.in_service -= 1;
+        let is_awaited = job.generation == controller.generation;
+        controller.orphans -= u32::from(!is_awaited);
+        is_awaited
+    }
+
+    fn dispatch(&mut self, tag: Tag) {
+        let Job { command, port, generation, queue, .. } = self.jobs[usize::from(tag)];
+        if generation != self.controllers[port].generation {
+            self.close_job(tag);
+        } else if queue == ADMIN_QUEUE {
+            self.start_admin(tag, port, &command);
+        } else {
+            self.start_io(tag, port, &command);
+        }
+    }
+
+    fn flash_finished(&mut self, tag: Tag, at: Nanos, outcome: Result<(), Failure>) {
+        let job = &mut self.jobs[usize::from(tag)];
+        if let Err(Failure::OutOfMemory(error)) = outcome {
+            self.health.out_of_memory.get_or_insert(error);
+            job.status = Status::CAPACITY_EXCEEDED;
+        }
+        let (status, work) = (job.status, job.work);
+        match work {
+            Work::Shutdown => return self.shutdown_flushed(tag),
+            Work::Format => self.namespace.formatting = false,
+            _ if self.clear_next_range(tag, at) => return,
+            _ => {}
+        }
+        self.posted.push(at);
+        self.complete(tag, at, status, 0);
+    }
+
+    /// Ends a command. Never inlined, so that a debugger can stop on every completion.
+    #[inline(never)]
+    pub(crate) fn complete(&mut self, tag: Tag, at: Nanos, status: Status, result: u64) {
+        let work = self.jobs[usize::from(tag)].work;
+        if !self.close_job(tag) {
+            return;
+        }
+        let job = &self.jobs[usize::from(tag)];
+        if !status.is_success() {
+            self.health.log_failure(job.queue, &job.command, status);
+        } else if job.queue != ADMIN_QUEUE {
+            crate::io::count(&mut self.health, &job.command, work, job.bytes);
+        }
+        let (queue, cid) = (job.queue, job.command.cid);
+        let response = Response { tag: Some(tag), queue, cid, status, result };
+        let controller = &mut self.controllers[job.port];
+        match controller.transport.complete(&response) {
+            // Coalescing does not apply to the admin queue.
+            Some(vector) if job.queue == ADMIN_QUEUE => controller.transport.interrupt(vector),
+            Some(vector) => controller.interrupts.completed(vector, at),
+            None => {}
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! The NVM command set: turns each command into work for the flash.
+
+use std::ops::Range;
+
+use flashrig_flash::{Nanos, Request, Tag};
+use flashrig_nvme::io::{
+    BlocksCdw12, DatasetCdw10, DatasetCdw11, DatasetRange, HintsCdw13, IoOpcode,
+};
+use flashrig_nvme::logs::Effects;
+use flashrig_nvme::{ALL_NAMESPACES, Command, CommandFlags, Status};
+use zerocopy::IntoBytes;
+
+use crate::MAX_TRANSFER;
+use crate::firmware::Firmware;
+use crate::health::Health;
+use crate::namespace::NAMESPACE_ID;
+use crate::service::Work;
+
+/// Returns the command's first request, or none if it has nothing to do.
+type Handler = fn(&mut Firmware, Tag, usize, &Command) -> Result<Option<Request>, Status>;
+
+/// The supported commands. Identify and the effects log are made from this.
+#[inline]
+pub(crate) fn lookup(opcode: IoOpcode) -> Option<(Handler, Effects)> {
+    const READS: Effects = Effects::new().with_csupp(true);
+    const WRITES: Effects = READS.with_lbcc(true);
+    Some(match opcode {
+        IoOpcode::READ => (read, READS),
+        IoOpcode::WRITE => (write, WRITES),
+        IoOpcode::FLUSH => (|_, _, _, _| Ok(Some(Request::Flush)), READS),
+        IoOpcode::COMPARE => (compare, READS),
+        IoOpcode::WRITE_ZEROES => (write_zeroes, WRITES),
+        IoOpcode::DATASET_MANAGEMENT => (dataset_management, WRITES),
+        _ => return None,
+    })
+}
+
+impl Firmware {
+    /// Never inlined, so that a debugger can stop on every I/O command.
+    #[inline(never)]
+    pub(crate) fn start_io(&mut self, tag: Tag, port: usize, command: &Command) {
+        match self.check_io(command).and_then(|handler| handler(self, tag, port, command)) {
+            Ok(Some(request)) => self.flash.submit(self.now, tag, request),
+            Ok(None) => self.complete(tag, self.now, Status::SUCCESS, 0),
+            Err(status) => self.complete(tag, self.now, status, 0),
+        }
+    }
+
+    /// Starts on the next range of a Dataset Management command, if it has one.
+    pub(crate) fn clear_next_range(&mut self, tag: Tag, now: Nanos) -> bool {
+        let job = &mut self.jobs[usize::from(tag)];
+        let Some(range) = job.ranges.pop() else { return false };
+        if !job.status.is_success() {
+            job.ranges.clear();
+            return false;
+        }
+        self.flash.submit(now, tag, Request::Zero { range, fua: false });
+        true
+    }
+
+    fn check_io(&self, command: &Command) -> Result<Handler, Status> {
+        let opcode = IoOpcode(command.opcode);
+        let (handler, _) = lookup(opcode).ok_or(Status::INVALID_OPCODE)?;
+        match command.nsid {
+            _ if CommandFlags::from(command.flags).fuse() != 0 => Err(Status::INVALID_FIELD),
+            NAMESPACE_ID if self.namespace.formatting => Err(Status::FORMAT_IN_PROGRESS),
+            NAMESPACE_ID => Ok(handler),
+            ALL_NAMESPACES if opcode == IoOpcode::FLUSH => Ok(handler),
+            _ => Err(Status::INVALID_NAMESPACE),
+        }
+    }
+
+    /// Checks a command that moves blocks, finds its buffer, and returns its bytes of the drive.
+    fn begin_transfer(
+        &mut self,
+        tag: Tag,
+        port: usize,
+        command: &Command,
+        work: Work,
+    ) -> Result<Range<u64>, Status> {
+        let bytes = command.blocks() << self.namespace.block_shift();
+        if bytes as usize > MAX_TRANSFER {
+            return Err(Status::INVALID_FIELD);
+        }
+        let range = self.namespace.bytes(command.slba(), command.blocks())?;
+        self.controllers[port].transport.locate_data(tag, command, bytes as usize)?;
+        let job = &mut self.jobs[usize::from(tag)];
+        (job.work, job.bytes) = (work, bytes);
+        Ok(range)
+    }
+}
+
+/// Adds a successful command to the drive's counters.
+pub(crate) fn count(health: &mut Health, command: &Command, work: Work, bytes: u32) {
+    let hints = HintsCdw13::from(command.cdw13);
+    health.urgent_commands += u64::from(hints.urgent());
+    health.barrier_commands += u64::from(hints.barrier());
+    let (commands, total) = match work {
+        Work::Read | Work::Compare => (&mut health.reads, &mut health.bytes_read),
+        Work::Write => (&mut health.writes, &mut health.bytes_written),
+        _ => return,
+    };
+    *commands += 1;
+    *total += u64::from(bytes);
+}
+
+type Started = Result<Option<Request>, Status>;
+
+fn read(firmware: &mut Firmware, tag: Tag, port: usize, command: &Command) -> Started {
+    Ok(Some(Request::Read(firmware.begin_transfer(tag, port, command, Work::Read)?)))
+}
+
+fn compare(firmware: &mut Firmware, tag: Tag, port: usize, command: &Command) -> Started {
+    Ok(Some(Request::Read(firmware.begin_transfer(tag, port, command, Work::Compare)?)))
+}
+
+fn write(firmware: &mut Firmware, tag: Tag, port: usize, command: &Command) -> Started {
+    let range = firmware.begin_transfer(tag, port, command, Work::Write)?;
+    Ok(Some(Request::Write { range, fua: BlocksCdw12::from(command.cdw12).fua() }))
+}
+
+/// Deallocates whether or not it is asked to, which the specification allows.
+fn write_zeroes(firmware: &mut Firmware, _: Tag, _: usize, command: &Command) -> Started {
+    let range = firmware.namespace.bytes(command.slba(), command.blocks())?;
+    Ok(Some(Request::Zero { range, fua: BlocksCdw12::from(command.cdw12).fua() }))
+}
+
+fn dataset_management(
+    firmware: &mut Firmware,
+    tag: Tag,
+    port: usize,
+    command: &Command,
+) -> Started {
+    if !DatasetCdw11::from(command.cdw11).ad() {
+        return Ok(None);
+    }
+    let count = usize::from(DatasetCdw10::from(command.cdw10).nr()) + 1;
+    let list = &mut [DatasetRange::default(); 256][..count];
+    let transport = &mut firmware.controllers[port].transport;
+    transport.locate_data(tag, command, size_of_val(list))?;
+    transport.read_data(tag, 0, list.as_mut_bytes())?;
+
+    let ranges = list.iter().map(|range| firmware.namespace.bytes(range.slba, range.blocks));
+    // One bad range refuses the command before any is cleared.
+    ranges.clone().try_for_each(|range| range.map(drop))?;
+    let left = &mut firmware.jobs[usize::from(tag)].ranges;
+    left.extend(ranges.rev().flatten().filter(|range| !range.is_empty()));
+    Ok(left.pop().map(|range| Request::Zero { range, fua: false }))
+}

@@ -1,0 +1,28 @@
+//! The firmware of an NVMe 1.4 drive: controllers in front of one flash array.
+//!
+//! [`Firmware`] owns no clock, thread or socket. Commands reach it through a [`Transport`], of
+//! which [`Pcie`] is the one with queues in the host's memory. A [`Profile`] describes the drive.
+
+mod admin;
+mod arbitration;
+mod controller;
+mod firmware;
+mod health;
+mod interrupts;
+mod io;
+mod namespace;
+mod pcie;
+pub mod profile;
+mod service;
+mod transport;
+
+pub use firmware::{Firmware, Port, Stats};
+pub use pcie::{Bus, Pcie, Unmapped};
+pub use profile::Profile;
+pub use transport::{NewQueue, QueueId, Response, Transport};
+
+/// The PCI vendor ID, which Identify repeats. It is the one that emulated devices commonly use.
+pub const VENDOR_ID: u16 = 0x1234;
+
+/// The most bytes that one command moves.
+pub const MAX_TRANSFER: usize = 1 << 20;

@@ -1,0 +1,152 @@
+//! The one table of profile keys, from which profiles are read and printed.
+
+use flashrig_flash::victim_policies;
+use toml::Value;
+
+use super::Profile;
+use super::values::{
+    parse_bandwidth, parse_choice, parse_count, parse_duration, parse_share, parse_size,
+    parse_switch, show_bandwidth, show_duration, show_size,
+};
+use crate::{arbitration, interrupts};
+
+pub(super) const CAPACITY: &str = "capacity";
+pub(super) const BLOCKS: &str = "geometry.blocks";
+pub(super) const PAGES: &str = "geometry.pages";
+pub(super) const OVERPROVISION: &str = "ftl.overprovision";
+
+pub(super) struct Key {
+    pub(super) name: &'static str,
+    pub(super) help: &'static str,
+    pub(super) set: fn(&mut Profile, &str) -> Result<(), String>,
+    pub(super) get: fn(&Profile) -> Value,
+}
+
+/// A key from its name, its field, how to read and show its value, and its help.
+macro_rules! key {
+    ($name:expr, $($field:ident).+, $parse:expr, $show:expr, $help:expr) => {
+        Key {
+            name: $name,
+            help: $help,
+            set: |profile, text| $parse(text).map(|value| profile.$($field).+ = value),
+            get: |profile| $show(profile.$($field).+.clone()).into(),
+        }
+    };
+}
+
+fn count(text: &str) -> Result<u32, String> {
+    parse_count(text, u32::MAX.into())
+}
+
+fn duration(text: &str) -> Result<flashrig_flash::Nanos, String> {
+    parse_duration(text, None)
+}
+
+fn small_size(text: &str) -> Result<u32, String> {
+    parse_size(text)?.try_into().map_err(|_| format!("{text:?} is too large"))
+}
+
+fn block_size(text: &str) -> Result<u32, String> {
+    let size = small_size(text).ok().filter(|size| matches!(size, 512 | 4096));
+    size.ok_or_else(|| format!("{text:?} is neither 512 nor 4096"))
+}
+
+fn memory_limit(text: &str) -> Result<Option<u64>, String> {
+    if text.eq_ignore_ascii_case("unlimited") { Ok(None) } else { parse_size(text).map(Some) }
+}
+
+#[rustfmt::skip]
+pub(super) const KEYS: &[Key] = &[
+    key!(CAPACITY, flash.capacity, parse_size, show_size,
+        "The size that the host sees."),
+
+    key!("geometry.channels", flash.geometry.channels, count, i64::from,
+        "Channels. Each carries one transfer at a time."),
+    key!("geometry.dies", flash.geometry.dies, count, i64::from,
+        "Dies on each channel. Each does one operation at a time."),
+    key!("geometry.planes", flash.geometry.planes, count, i64::from,
+        "Planes in each die. They are read, programmed and erased together."),
+    key!(BLOCKS, flash.geometry.blocks, count, i64::from,
+        "Blocks in each plane. Any two of this, capacity and ftl.overprovision give the third."),
+    key!(PAGES, flash.geometry.pages, count, i64::from,
+        "Pages in each block."),
+    key!("geometry.page_size", flash.geometry.page_size, small_size, |n: u32| show_size(n.into()),
+        "A multiple of the FTL's mapping unit, which is 4KiB."),
+
+    key!("nand.read", flash.timing.read, duration, show_duration,
+        "Sensing a page."),
+    key!("nand.program", flash.timing.program, duration, show_duration,
+        "Programming a page."),
+    key!("nand.erase", flash.timing.erase, duration, show_duration,
+        "Erasing a block."),
+    key!("nand.transfer", flash.timing.transfer, duration, show_duration,
+        "Moving 4KiB over a channel."),
+    key!("nand.endurance", endurance, count, i64::from,
+        "Rated erases of a block. Only SMART's percentage used depends on it."),
+
+    key!("link.bandwidth", flash.timing.link_bandwidth, parse_bandwidth, show_bandwidth,
+        "The host link, in each direction, or \"unlimited\"."),
+
+    key!("firmware.command", flash.timing.command, duration, show_duration,
+        "The firmware's time for each I/O command. It works on one at a time."),
+
+    key!(OVERPROVISION, overprovision, parse_share, f64::from,
+        "The share of raw flash that is hidden from the host."),
+
+    key!("gc.policy", flash.gc.policy, |text| parse_choice(text, &victim_policies()), String::from,
+        "Victim choice: greedy, cost-benefit or fifo."),
+    key!("gc.background", flash.gc.background, parse_share, f64::from,
+        "An idle die collects while no more than this share of its spare blocks is free."),
+    key!("gc.forced", flash.gc.forced, parse_share, f64::from,
+        "At or below this share, a die collects and takes no writes."),
+    key!("gc.preemptive", flash.gc.preemptive, parse_switch, bool::from,
+        "Whether host commands get a die between two NAND operations of GC, or wait for the erase."),
+
+    key!("cache.size", flash.cache.size, parse_size, show_size,
+        "The write cache. With 0, a write completes once it is programmed."),
+    key!("cache.protected", flash.cache.protected, parse_switch, bool::from,
+        "Whether the cache is durable, so that Flush and FUA need not wait for the NAND."),
+
+    key!("namespace.block_size", block_size, block_size, i64::from,
+        "512 or 4096, until the host formats the drive."),
+
+    key!("controller.queues", queues, |text| parse_count(text, 256), i64::from,
+        "I/O queue pairs, up to 256."),
+    key!("controller.commands", commands, |text| parse_count(text, 16384), i64::from,
+        "I/O commands in service, up to 16384. The rest wait in their queues."),
+
+    key!("interrupts.policy", interrupts, |text| parse_choice(text, &interrupts::names()), String::from,
+        "none, or nvme: standard coalescing, which is off until the host sets it."),
+
+    key!("arbitration.policy", arbitration, |text| parse_choice(text, &arbitration::names()), String::from,
+        "How the controller chooses among I/O queues: round-robin."),
+
+    key!("memory.limit", flash.memory_limit, memory_limit,
+        |limit: Option<u64>| limit.map_or("unlimited".into(), show_size),
+        "The most host memory for this drive's data and map, or \"unlimited\". Writes past it fail."),
+];
+
+/// Finds a key whatever its case, or names the nearest.
+pub(super) fn find(name: &str) -> Result<&'static Key, String> {
+    let plain = name.trim().to_lowercase().replace('-', "_");
+    KEYS.iter().find(|key| key.name == plain).ok_or_else(|| {
+        let nearest = nearest(&plain, KEYS.iter().map(|key| key.name));
+        format!(
+            "there is no profile key {name:?}; did you mean {nearest}? \
+             `flashrig profile default` lists them all"
+        )
+    })
+}
+
+/// The candidate most like `name`, with or without its section.
+pub(super) fn nearest<'a>(name: &str, candidates: impl Iterator<Item = &'a str>) -> &'a str {
+    let name: String = name.chars().take(64).collect();
+    let likeness = |candidate: &&str| {
+        let last = candidate.rsplit('.').next().unwrap_or(candidate);
+        let [whole, part] = [candidate, last].map(|text| {
+            strsim::normalized_damerau_levenshtein(&name, text) + strsim::jaro(&name, text)
+        });
+        (1e6 * whole.max(part)) as u64
+    };
+    candidates.max_by_key(likeness).expect("there are candidates")
+}

@@ -1,0 +1,124 @@
+//! How commands, data and completions travel. The controller knows nothing else of the host.
+
+use std::any::Any;
+
+use flashrig_flash::Tag;
+use flashrig_nvme::admin::AsyncEvent;
+use flashrig_nvme::registers::Doorbell;
+use flashrig_nvme::{Command, Status};
+
+/// A submission or completion queue's ID.
+pub type QueueId = u16;
+
+pub(crate) const ADMIN_QUEUE: QueueId = 0;
+
+/// A queue that the host asks for. Its ID is within the controller's limit, and it has at least
+/// two entries.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the fields are those of the commands that create queues")]
+pub enum NewQueue {
+    Submission { id: QueueId, address: u64, entries: u32, completion_queue: QueueId },
+    Completion { id: QueueId, address: u64, entries: u32, vector: Option<u16> },
+}
+
+/// The end of a command.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Response {
+    /// The tag that it had; none for an event request, which gives its tag up to wait.
+    pub tag: Option<Tag>,
+    /// The submission queue that it came from.
+    pub queue: QueueId,
+    /// Its command ID.
+    pub cid: u16,
+    /// How it went.
+    pub status: Status,
+    /// Completion dwords 0 and 1.
+    pub result: u64,
+}
+
+/// One controller's connection to its host. Nothing that the host does may make it panic.
+///
+/// The methods with a default concern queues in the host's memory.
+pub trait Transport: Any + Send {
+    /// The I/O submission queues that may hold commands.
+    fn io_queues(&self) -> &[QueueId];
+
+    /// Takes a queue's next command, which is known as `tag` from now on, and reserves room for
+    /// its completion. Takes none while there is no such room.
+    fn fetch(&mut self, queue: QueueId, tag: Tag) -> Option<Command>;
+
+    /// Finds the command's data buffer, which is 1 to [`MAX_TRANSFER`](crate::MAX_TRANSFER)
+    /// bytes long.
+    fn locate_data(&mut self, tag: Tag, command: &Command, bytes: usize) -> Result<(), Status>;
+
+    /// Copies from that buffer.
+    fn read_data(&mut self, tag: Tag, offset: usize, into: &mut [u8]) -> Result<(), Status>;
+
+    /// Copies to that buffer.
+    fn write_data(&mut self, tag: Tag, offset: usize, data: &[u8]) -> Result<(), Status>;
+
+    /// Posts a completion in its reserved room, and returns the vector that announces it.
+    fn complete(&mut self, response: &Response) -> Option<u16>;
+
+    /// Signals a vector.
+    fn interrupt(&mut self, vector: u16);
+
+    /// Forgets all queues. Commands in service get no further call.
+    fn reset(&mut self);
+
+    /// Has the host signal its next command. False if one may be waiting already.
+    fn prepare_to_sleep(&mut self) -> bool {
+        true
+    }
+
+    /// Whether it has failed beyond what a status can tell, until the next reset.
+    fn is_broken(&self) -> bool {
+        false
+    }
+
+    /// A mistake of the host's that belongs to no command.
+    fn take_event(&mut self) -> Option<AsyncEvent> {
+        None
+    }
+
+    /// Gives back one reservation on the admin queue, for a command that may never complete.
+    fn release_admin_room(&mut self) {}
+
+    /// Takes such a reservation again, if there is room.
+    fn reserve_admin_room(&mut self) -> bool {
+        true
+    }
+
+    /// Handles a write to a doorbell register.
+    fn ring(&mut self, _doorbell: Doorbell, _value: u32) {}
+
+    /// Makes a queue.
+    fn create_queue(&mut self, _queue: NewQueue) -> Result<(), Status> {
+        Err(Status::INVALID_OPCODE)
+    }
+
+    /// Whether any I/O queue exists.
+    fn has_io_queues(&self) -> bool {
+        !self.io_queues().is_empty()
+    }
+
+    /// Stops fetching from an I/O submission queue.
+    fn close_submission_queue(&mut self, _queue: QueueId) -> Result<(), Status> {
+        Err(Status::INVALID_OPCODE)
+    }
+
+    /// Removes a closed queue that has no command in service.
+    fn delete_submission_queue(&mut self, _queue: QueueId) {}
+
+    /// Removes an I/O completion queue.
+    fn delete_completion_queue(&mut self, _queue: QueueId) -> Result<(), Status> {
+        Err(Status::INVALID_OPCODE)
+    }
+
+    /// Starts to use shadow doorbells and event indexes at these addresses.
+    fn shadow_doorbells(&mut self, _doorbells: u64, _events: u64) -> Result<(), Status> {
+        Err(Status::INVALID_OPCODE)
+    }
+}
