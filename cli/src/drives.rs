@@ -1,0 +1,111 @@
+//! The options that describe the drives, which every command that has drives shares.
+
+use std::path::PathBuf;
+
+use clap::{ValueEnum, value_parser};
+use flashrig_firmware::profile::Builder;
+use flashrig_firmware::{Firmware, Profile};
+use flashrig_flash::Precondition;
+
+use crate::output;
+
+const HEADING: &str = "Drive options";
+
+/// The serial numbers of the drives of `run` and `bench` start with this.
+pub(crate) const SERIAL: &str = "flashrig";
+
+#[derive(clap::Args)]
+pub(crate) struct Overrides {
+    /// The size that the host sees, such as 16GiB; the geometry follows from it
+    #[arg(long, value_name = "SIZE", help_heading = HEADING)]
+    capacity: Option<String>,
+
+    /// Override one profile key; can be repeated
+    #[arg(long, value_name = "KEY=VALUE", value_parser = key_and_value, help_heading = HEADING)]
+    set: Vec<(String, String)>,
+}
+
+fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
+    let (key, value) = text.split_once('=').ok_or("give KEY=VALUE, such as nand.read=40us")?;
+    Ok((key.into(), value.into()))
+}
+
+impl Overrides {
+    pub(crate) fn apply(&self, mut builder: Builder) -> anyhow::Result<Profile> {
+        if let Some(capacity) = &self.capacity {
+            builder = builder.set("capacity", capacity)?;
+        }
+        for (key, value) in &self.set {
+            builder = builder.set(key, value)?;
+        }
+        let (profile, notices) = builder.build_with_notices()?;
+        notices.iter().for_each(|notice| log::info!("{notice}"));
+        Ok(profile)
+    }
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub(crate) enum Start {
+    /// Empty
+    None,
+    /// Written once
+    Fill,
+    /// In the steady state of garbage collection
+    Steady,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct DriveOptions {
+    /// A built-in profile or a TOML file
+    #[arg(long, value_name = "NAME|FILE", default_value = "default", help_heading = HEADING)]
+    profile: PathBuf,
+
+    #[command(flatten)]
+    overrides: Overrides,
+
+    /// How many drives
+    #[arg(long, value_name = "N", default_value_t = 1, help_heading = HEADING)]
+    #[arg(value_parser = value_parser!(u8).range(1..=16))]
+    pub(crate) drives: u8,
+
+    /// The state that the drives start in
+    #[arg(long, value_name = "STATE", default_value = "none", help_heading = HEADING)]
+    pub(crate) precondition: Start,
+
+    /// The seed for everything random
+    #[arg(long, value_name = "N", default_value_t = 0, help_heading = HEADING)]
+    pub(crate) seed: u64,
+}
+
+impl DriveOptions {
+    /// Checks all the options, without building anything.
+    pub(crate) fn profile(&self) -> anyhow::Result<Profile> {
+        let profile = self.overrides.apply(Builder::load(&self.profile)?)?;
+        self.state().check(profile.flash())?;
+        Ok(profile)
+    }
+
+    pub(crate) fn build(
+        &self,
+        profile: &Profile,
+        serial: &str,
+        keep_data: bool,
+    ) -> anyhow::Result<Vec<Firmware>> {
+        let build = |number: u8| {
+            let mut drive = Firmware::new(profile, &format!("{serial}-{number}"), keep_data)?;
+            let progress = output::progress(format!("preconditioning drive {number}"));
+            // Drives that aged alike would collect in step.
+            drive.precondition(self.state(), self.seed.wrapping_add(number.into()), progress)?;
+            Ok(drive)
+        };
+        (0..self.drives).map(build).collect()
+    }
+
+    fn state(&self) -> Precondition {
+        match self.precondition {
+            Start::None => Precondition::None,
+            Start::Fill => Precondition::Fill,
+            Start::Steady => Precondition::Steady,
+        }
+    }
+}

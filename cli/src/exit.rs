@@ -1,0 +1,55 @@
+//! How a command ends: status 2 for a wrong call or input, and 1 for a failure.
+
+use std::fmt;
+use std::process::ExitCode;
+
+use flashrig_flash::PreconditionError;
+
+/// The exit status of a command that ran to its end, or why it did not.
+pub(crate) type Outcome = anyhow::Result<u8>;
+
+/// A mistake of the user's that no library has a type for.
+#[derive(Debug)]
+struct WrongInput(String);
+
+/// A failure that another process has already explained, with its exit status.
+#[derive(Debug)]
+pub(crate) struct Explained(pub(crate) u8);
+
+impl fmt::Display for WrongInput {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl fmt::Display for Explained {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "exit status {}", self.0)
+    }
+}
+
+impl std::error::Error for WrongInput {}
+impl std::error::Error for Explained {}
+
+pub(crate) fn wrong_input(message: impl fmt::Display) -> anyhow::Error {
+    WrongInput(message.to_string()).into()
+}
+
+fn is_wrong_input(error: &anyhow::Error) -> bool {
+    error.is::<WrongInput>()
+        || error.is::<flashrig_firmware::profile::Error>()
+        || error.is::<flashrig_attach::SocketError>()
+        || error.downcast_ref().is_some_and(flashrig_images::Error::is_wrong_input)
+        || matches!(error.downcast_ref(), Some(PreconditionError::TooLarge { .. }))
+        || matches!(error.downcast_ref(), Some(flashrig_workload::Error::Invalid(_)))
+}
+
+pub(crate) fn code(outcome: Outcome) -> ExitCode {
+    ExitCode::from(outcome.unwrap_or_else(|error| match error.downcast_ref() {
+        Some(&Explained(status)) => status,
+        None => {
+            log::error!("{error:#}");
+            if is_wrong_input(&error) { 2 } else { 1 }
+        }
+    }))
+}

@@ -1,0 +1,49 @@
+//! `flashrig`: the launcher, the firmware process and the load generator in one binary.
+
+mod bench;
+mod doctor;
+mod drives;
+mod exit;
+mod firmware_process;
+mod output;
+mod profile;
+mod qemu_args;
+mod run;
+mod serve;
+mod stats;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Parser;
+use flashrig_images::attach_terminal;
+
+/// An NVMe SSD with a real FTL, as an ordinary process, for an unmodified QEMU and guest.
+#[derive(Parser)]
+#[command(name = "flashrig", version, after_help = "Start with: flashrig run -- nvme list")]
+enum Command {
+    /// Boot a VM with the drives, and run a command or a shell in it
+    Run(run::Args),
+    /// Run the firmware alone, for your own VM
+    Serve(serve::Args),
+    /// Put load on a drive, with no VM
+    Bench(bench::Args),
+    /// List the profiles, or print one as TOML
+    Profile(profile::Args),
+    /// Say what this host has and lacks, and how to mend it
+    Doctor,
+    /// Open the guest's shell of a `run --gdb`, which prints the socket
+    Shell { socket: PathBuf },
+}
+
+fn main() -> ExitCode {
+    output::start_logging();
+    exit::code(match Command::parse() {
+        Command::Run(args) => run::run(&args),
+        Command::Serve(args) => serve::serve(&args),
+        Command::Bench(args) => bench::bench(&args),
+        Command::Profile(args) => profile::show(&args),
+        Command::Doctor => doctor::report(),
+        Command::Shell { socket } => attach_terminal(&socket).map(|()| 0).map_err(Into::into),
+    })
+}

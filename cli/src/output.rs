@@ -1,0 +1,65 @@
+//! Results go to stdout, and everything else to stderr.
+
+use std::io::{self, IsTerminal, Write};
+
+use anyhow::Context;
+use indicatif::{ProgressBar, ProgressStyle};
+use log::{Level, LevelFilter, Log, Metadata, Record};
+
+struct Stderr;
+
+impl Log for Stderr {
+    /// Libraries log at a peer's bidding and without limit, so they are silent unless asked for.
+    fn enabled(&self, metadata: &Metadata) -> bool {
+        metadata.target().starts_with("flashrig") || log::max_level() > LevelFilter::Info
+    }
+
+    fn log(&self, record: &Record) {
+        let kind = match record.level() {
+            Level::Error => "error: ",
+            Level::Warn => "warning: ",
+            _ => "",
+        };
+        if self.enabled(record.metadata()) {
+            // The guest's shell may have the terminal in raw mode.
+            let end = if io::stderr().is_terminal() { "\r\n" } else { "\n" };
+            let line = format!("flashrig: {kind}{}{end}", record.args());
+            let _ = io::stderr().write_all(line.as_bytes());
+        }
+    }
+
+    fn flush(&self) {}
+}
+
+pub(crate) fn start_logging() {
+    let level = std::env::var("FLASHRIG_LOG").ok().and_then(|level| level.parse().ok());
+    log::set_max_level(level.unwrap_or(LevelFilter::Info));
+    log::set_logger(&Stderr).expect("it is set once");
+}
+
+/// Writes a result. A reader that has left, as `head` does, is no error.
+pub(crate) fn print(text: &str) -> anyhow::Result<()> {
+    match io::stdout().write_all(text.as_bytes()).and_then(|()| io::stdout().flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        result => result.context("cannot write to stdout"),
+    }
+}
+
+/// A bar on a terminal, and a line for each quarter elsewhere.
+pub(crate) fn progress(what: String) -> impl FnMut(u64, u64) {
+    let style = ProgressStyle::with_template("flashrig: {msg} [{bar:30}] {percent}%, {eta} left");
+    let style = style.expect("the template is valid").progress_chars("=> ");
+    let bar = ProgressBar::no_length().with_style(style).with_message(what.clone());
+    let mut quarters = 0;
+    move |done, total| {
+        bar.set_length(total);
+        bar.set_position(done);
+        if done == total {
+            bar.finish_and_clear();
+        }
+        if bar.is_hidden() && done * 4 / total > quarters {
+            quarters = done * 4 / total;
+            log::info!("{what}: {}%", quarters * 25);
+        }
+    }
+}

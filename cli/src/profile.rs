@@ -1,0 +1,33 @@
+//! `flashrig profile`.
+
+use std::path::PathBuf;
+
+use flashrig_firmware::profile::{Builder, built_in};
+use flashrig_flash::Bytes;
+
+use crate::drives::Overrides;
+use crate::exit::Outcome;
+use crate::output;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// A built-in profile or a TOML file, to print with every key
+    #[arg(value_name = "NAME|FILE")]
+    name: Option<PathBuf>,
+
+    #[command(flatten)]
+    overrides: Overrides,
+}
+
+pub(crate) fn show(args: &Args) -> Outcome {
+    let mut text = String::new();
+    if let Some(name) = &args.name {
+        text = args.overrides.apply(Builder::load(name)?)?.to_toml();
+    } else {
+        for (name, description) in built_in() {
+            let capacity = Bytes(args.overrides.apply(Builder::load(name)?)?.flash().capacity);
+            text += &format!("{name:<14}{:>9}  {description}\n", capacity.to_string());
+        }
+    }
+    output::print(&text).map(|()| 0)
+}

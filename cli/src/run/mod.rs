@@ -1,0 +1,148 @@
+//! `flashrig run`: a firmware process and a VM, for the length of one command.
+
+pub(crate) mod gdb;
+mod watch;
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{ValueEnum, value_parser};
+use flashrig_firmware::profile::{parse_duration, parse_size};
+use flashrig_flash::Nanos;
+use flashrig_images::{Accelerator, QemuNeeds, RunDir, Vm, VmConfig};
+
+use self::gdb::Gdb;
+use self::watch::Watch;
+use crate::drives::DriveOptions;
+use crate::exit::Outcome;
+use crate::firmware_process::FirmwareProcess;
+use crate::{qemu_args, stats};
+
+/// A guest reads about this much of each drive by itself, looking for partitions and the like.
+const PROBING_READS: f64 = 500.0;
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Attach {
+    /// A PCIe NVMe controller, over vfio-user
+    Nvme,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// How the drives reach the guest
+    #[arg(long, value_name = "HOW", default_value = "nvme")]
+    attach: Attach,
+
+    /// Slow guest and drives N times together, so that emulation cost drops out of latencies
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    slowdown: u32,
+
+    /// The guest's CPUs
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..))]
+    cpus: u32,
+
+    /// The guest's memory
+    #[arg(long, value_name = "SIZE", default_value = "2GiB", value_parser = parse_size)]
+    memory: u64,
+
+    /// A directory that appears writable at /share
+    #[arg(long, value_name = "DIR")]
+    share: Option<PathBuf>,
+
+    /// Add a Debian package to the guest; can be repeated
+    #[arg(long, value_name = "NAME")]
+    package: Vec<String>,
+
+    /// Write the drives' counters to this file as JSON at the end
+    #[arg(long, value_name = "FILE")]
+    stats: Option<PathBuf>,
+
+    /// Open gdb on the firmware process; the guest boots on `continue`
+    #[arg(long)]
+    gdb: bool,
+
+    /// Give up after this much of the host's time, such as 90s or 10m, from the start of the VM
+    #[arg(long, value_name = "TIME", value_parser = seconds_unless_told)]
+    timeout: Option<Nanos>,
+
+    /// The command to run as root; without one, a shell opens
+    #[arg(last = true, value_name = "CMD")]
+    command: Vec<OsString>,
+
+    #[command(flatten)]
+    drive: DriveOptions,
+}
+
+pub(crate) fn seconds_unless_told(text: &str) -> Result<Nanos, String> {
+    let time = parse_duration(text, Some(Nanos(1_000_000_000)))?;
+    if time == Nanos::ZERO { Err("give more than zero".into()) } else { Ok(time) }
+}
+
+impl Args {
+    fn vm_config(&self) -> VmConfig {
+        let mut config = VmConfig::default();
+        (config.cpus, config.memory_mib) = (self.cpus, self.memory >> 20);
+        (config.slowdown, config.share) = (self.slowdown, self.share.clone());
+        config.command = self.command.clone();
+        let Attach::Nvme = self.attach;
+        config.modules.push("nvme".into());
+        config.wait_for = (0..self.drive.drives).map(|n| format!("/dev/nvme{n}n1")).collect();
+        if self.gdb {
+            gdb::make_room(&mut config);
+        }
+        config
+    }
+}
+
+pub(crate) fn run(args: &Args) -> Outcome {
+    let profile = args.drive.profile()?;
+    let mut config = args.vm_config();
+    config.validate()?;
+    args.stats.as_deref().map(stats::check_writable).transpose()?;
+    if args.gdb {
+        gdb::require()?;
+    }
+    flashrig_images::preflight(QemuNeeds::VfioUser, &args.package)?;
+    let (qemu, image) = flashrig_images::prepare(QemuNeeds::VfioUser, &args.package)?;
+    if Accelerator::detect()? == Accelerator::Tcg {
+        warn_of_emulation(args.slowdown);
+    }
+
+    let watch = Watch::new(args.timeout.map(|time| Duration::from_nanos(time.0)))?;
+    let dir = RunDir::new()?;
+    let slowdown = [format!("--slowdown={}", args.slowdown)];
+    let mut firmware =
+        FirmwareProcess::start(&dir, &args.drive, &profile, &slowdown, || watch.check_signals())?;
+    config.qemu_args.extend(qemu_args::vfio_user(&firmware.sockets)?.into_iter().map(Into::into));
+
+    let mut gdb = args.gdb.then(|| Gdb::attach(&dir, &firmware, &watch)).transpose()?;
+    let status = Vm::start(&qemu, &image, &dir, &config)
+        .map_err(Into::into)
+        .and_then(|vm| watch.guest(vm, &mut firmware, gdb.as_mut()));
+
+    // The counters are worth having even if the guest failed or was cut short.
+    let ended = firmware.finish(|| watch.check_signals());
+    if let Ok(ended) = &ended {
+        stats::warn(&ended.stats, PROBING_READS * f64::from(args.drive.drives));
+        args.stats.as_deref().map(|path| stats::save(&ended.stats, path)).transpose()?;
+    }
+    if let Some(gdb) = gdb {
+        gdb.wait(&watch)?;
+    }
+    let (status, ended) = (status?, ended?);
+    Ok(if status == 0 && ended.has_failed { 1 } else { status })
+}
+
+fn warn_of_emulation(slowdown: u32) {
+    match slowdown {
+        1 => log::info!(
+            "no KVM here, so latencies in the guest include emulation cost, 100 us or more for \
+             each I/O; --slowdown 20 makes that 20 times smaller"
+        ),
+        _ => log::info!(
+            "no KVM here, so latencies in the guest include emulation cost, which --slowdown \
+             divides by {slowdown}"
+        ),
+    }
+}

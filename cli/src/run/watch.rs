@@ -1,0 +1,85 @@
+//! Watches over a run: signals, the time-out, and a firmware that stops or dies.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::bail;
+use flashrig_images::Vm;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::flag;
+
+use super::gdb::Gdb;
+use crate::exit::{Explained, Outcome};
+use crate::firmware_process::{FirmwareProcess, TICK};
+
+pub(super) struct Watch {
+    timeout: Option<Duration>,
+    /// The signal that asks the run to end, or zero.
+    ending: Arc<AtomicUsize>,
+    interrupted: Arc<AtomicBool>,
+}
+
+impl Watch {
+    pub(super) fn new(timeout: Option<Duration>) -> anyhow::Result<Self> {
+        let watch = Self { timeout, ending: Arc::default(), interrupted: Arc::default() };
+        flag::register(SIGINT, watch.interrupted.clone())?;
+        for signal in [SIGTERM, SIGHUP] {
+            flag::register_usize(signal, watch.ending.clone(), signal as usize)?;
+        }
+        Ok(watch)
+    }
+
+    /// Fails if a signal asks the run to end.
+    pub(super) fn check_signals(&self) -> anyhow::Result<()> {
+        match self.ending.load(Ordering::Relaxed) {
+            0 if !self.interrupted.load(Ordering::Relaxed) => Ok(()),
+            0 => Err(Explained(128 + SIGINT as u8).into()),
+            signal => Err(Explained(128 + signal as u8).into()),
+        }
+    }
+
+    /// Like [`Self::check_signals`], while Ctrl-C is meant for gdb.
+    pub(super) fn check_signals_beside_gdb(&self) -> anyhow::Result<()> {
+        self.interrupted.store(false, Ordering::Relaxed);
+        if self.ending.load(Ordering::Relaxed) == 0 { Ok(()) } else { self.check_signals() }
+    }
+
+    /// Waits for the guest's command. While the firmware stands still, so does the guest, which
+    /// then sees neither a time-out nor a latency.
+    pub(super) fn guest(
+        &self,
+        mut vm: Vm,
+        firmware: &mut FirmwareProcess,
+        mut gdb: Option<&mut Gdb>,
+    ) -> Outcome {
+        if let Some(socket) = vm.shell_socket() {
+            super::gdb::explain_shell(socket);
+        }
+        let (mut spent, mut counted_to) = (Duration::ZERO, Instant::now());
+        loop {
+            let status = vm.wait_timeout(TICK);
+            // If the firmware has died, that is the cause of whatever QEMU says.
+            firmware.check()?;
+            if let Some(status) = status? {
+                return Ok(status);
+            }
+            let since = std::mem::replace(&mut counted_to, Instant::now());
+            if firmware.is_stopped() {
+                vm.pause();
+            } else {
+                vm.resume();
+                spent += counted_to - since;
+            }
+            if let Some(timeout) = self.timeout.filter(|&timeout| spent > timeout) {
+                bail!("the run timed out after {timeout:?}; raise --timeout");
+            }
+            match gdb.as_mut().map(|gdb| gdb.is_open()) {
+                Some(true) => self.check_signals_beside_gdb()?,
+                // Nothing else would end a shell that nobody may have attached to.
+                Some(false) if vm.shell_socket().is_some() => return Ok(0),
+                _ => self.check_signals()?,
+            }
+        }
+    }
+}

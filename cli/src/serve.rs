@@ -1,0 +1,82 @@
+//! `flashrig serve`: the firmware process.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::thread;
+
+use clap::value_parser;
+use flashrig_attach::Runner;
+use rustix::process::{PTracer, getppid, set_ptracer};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use crate::drives::{self, DriveOptions};
+use crate::exit::Outcome;
+use crate::{output, qemu_args, stats};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Offer a PCIe NVMe controller at this socket; further drives get SOCK.1, SOCK.2 and so on
+    #[arg(long, value_name = "SOCK")]
+    vfio_user: PathBuf,
+
+    /// Run the drives' clock N times slower, for a guest that is slowed as much
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=500))]
+    slowdown: u32,
+
+    /// Write the drives' counters to this file as JSON at the end
+    #[arg(long, value_name = "FILE")]
+    stats: Option<PathBuf>,
+
+    /// Model time and mappings, but move no bytes
+    #[arg(long, hide = true)]
+    no_data: bool,
+
+    /// Serve another flashrig command, which speaks to the user and may start a debugger
+    #[arg(long, hide = true)]
+    child: bool,
+
+    #[command(flatten)]
+    drive: DriveOptions,
+}
+
+pub(crate) fn serve(args: &Args) -> Outcome {
+    let profile = args.drive.profile()?;
+    let sockets = qemu_args::sockets(&args.vfio_user, args.drive.drives);
+    let devices = qemu_args::vfio_user(&sockets)?;
+    args.stats.as_deref().map(stats::check_writable).transpose()?;
+    let serial = if args.child { drives::SERIAL.into() } else { serial_for(&args.vfio_user)? };
+    let drives = args.drive.build(&profile, &serial, !args.no_data)?;
+
+    let mut runner = Runner::new(drives, args.slowdown)?;
+    let (mut signals, remote) = (Signals::new([SIGINT, SIGTERM, SIGHUP])?, runner.remote());
+    thread::Builder::new().name("signals".into()).spawn(move || {
+        signals.forever().next();
+        remote.stop();
+    })?;
+    for (drive, socket) in sockets.iter().enumerate() {
+        runner.serve_vfio_user(drive, socket)?;
+    }
+    if let (true, Some(parent)) = (args.child, getppid()) {
+        // Only a kernel with Yama needs this, and only such a kernel knows it.
+        let _ = set_ptracer(PTracer::ProcessID(parent));
+    } else {
+        log::info!("serving until Ctrl-C; add these arguments to QEMU 10.1.1 or later:");
+    }
+    output::print(&qemu_args::to_paste(&devices))?;
+    runner.run();
+
+    if let Some(path) = &args.stats {
+        stats::save(&stats::of_runner(&mut runner), path)?;
+    }
+    // The runner has logged the cause.
+    Ok(runner.drives().iter().any(|drive| drive.out_of_memory().is_some()).into())
+}
+
+/// Linux refuses a second drive with the same name, so each socket gets its own, and always the
+/// same one. The hash is FNV-1a.
+fn serial_for(socket: &Path) -> anyhow::Result<String> {
+    let mix = |hash: u32, &byte: &u8| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193);
+    let hash = std::path::absolute(socket)?.as_os_str().as_bytes().iter().fold(0x811c_9dc5, mix);
+    Ok(format!("{}-{hash:08x}", drives::SERIAL))
+}

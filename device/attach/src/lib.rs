@@ -1,0 +1,15 @@
+//! Attaches drives to their hosts, and runs their firmware in real or slowed time.
+//!
+//! One thread, the [`Runner`]'s, owns every drive. Each socket has a thread of its own, which only
+//! passes messages to it. An adapter knows its protocol and nothing of flash.
+
+mod clock;
+mod debug;
+mod inbox;
+mod runner;
+mod socket;
+mod vfio_user;
+
+pub use inbox::Remote;
+pub use runner::{Runner, Timeliness};
+pub use socket::SocketError;

@@ -1,0 +1,89 @@
+//! A user-space NVMe driver with one polled I/O queue.
+
+mod layout;
+mod queue;
+mod start;
+
+use flashrig_firmware::Bus;
+use flashrig_nvme::{Command, MEMORY_PAGE};
+
+pub use self::layout::Shape;
+use self::queue::{LAID_OUT, QueuePair};
+use crate::dma::Dma;
+use crate::{Completed, Drive, Error, Info, Nanos, Tag};
+
+/// A controller's registers. Only this crate can implement it.
+#[allow(unreachable_pub, reason = "it bounds public methods, and is sealed by being unnamed")]
+pub trait Device {
+    /// Whether a register write is dear enough for shadow doorbells to pay.
+    const SHADOWS_DOORBELLS: bool;
+
+    fn read(&mut self, offset: u64) -> Result<u32, Error>;
+
+    fn write(&mut self, offset: u64, value: u32) -> Result<(), Error>;
+
+    /// As [`Drive::poll`].
+    fn run(&mut self, now: Nanos) -> Result<Nanos, Error>;
+
+    /// The device has shown that it is alive.
+    fn heard_from(&mut self, _now: Nanos) {}
+}
+
+/// A [`Drive`] behind NVMe queues in this process's memory.
+pub struct Driver<D> {
+    pub(crate) device: D,
+    dma: Dma,
+    shape: Shape,
+    info: Info,
+    queue: QueuePair,
+    in_flight: Vec<bool>,
+    now: Nanos,
+}
+
+impl<D: Device> Drive for Driver<D> {
+    fn info(&self) -> Info {
+        self.info
+    }
+
+    #[inline]
+    fn submit(&mut self, tag: Tag, mut command: Command, bytes: usize) {
+        assert!(bytes <= self.shape.buffer_bytes, "the transfer is larger than its buffer");
+        let was_in_flight = std::mem::replace(&mut self.in_flight[usize::from(tag)], true);
+        assert!(!was_in_flight, "tag {tag} is in use");
+        command.cid = tag;
+        command.prp1 = self.shape.buffer(tag);
+        command.prp2 = match bytes.div_ceil(MEMORY_PAGE) {
+            0 | 1 => 0,
+            2 => command.prp1 + layout::PAGE,
+            _ => self.shape.list(tag),
+        };
+        self.queue.push(&self.dma, &command);
+    }
+
+    #[inline]
+    fn poll(&mut self, now: Nanos) -> Result<Nanos, Error> {
+        self.now = now;
+        self.queue.announce(&self.dma, &mut self.device)?;
+        self.device.run(now)
+    }
+
+    #[inline]
+    fn reap(&mut self) -> Result<Option<Completed>, Error> {
+        let Some(entry) = self.queue.pop(&self.dma) else { return Ok(None) };
+        if !self.in_flight.get_mut(usize::from(entry.cid)).is_some_and(std::mem::take) {
+            return Err(Error::Controller(format!("completed the unknown command {}", entry.cid)));
+        }
+        self.device.heard_from(self.now);
+        Ok(Some(Completed { tag: entry.cid, status: entry.status(), result: entry.result }))
+    }
+
+    fn read_buffer(&self, tag: Tag, into: &mut [u8]) {
+        assert!(tag < self.shape.depth && into.len() <= self.shape.buffer_bytes);
+        self.dma.read(self.shape.buffer(tag), into).expect(LAID_OUT);
+    }
+
+    fn write_buffer(&mut self, tag: Tag, data: &[u8]) {
+        assert!(tag < self.shape.depth && data.len() <= self.shape.buffer_bytes);
+        self.dma.write(self.shape.buffer(tag), data).expect(LAID_OUT);
+    }
+}

@@ -1,0 +1,97 @@
+//! The host's ends of a submission queue and its completion queue.
+
+use std::sync::atomic::{Ordering, fence};
+
+use flashrig_firmware::{Bus, QueueId};
+use flashrig_nvme::registers::{DOORBELLS, Doorbell};
+use flashrig_nvme::{Command, Completion};
+use zerocopy::IntoBytes;
+
+use super::Device;
+use super::layout::{EVENT_INDEXES, SHADOW_DOORBELLS};
+use crate::Error;
+use crate::dma::Dma;
+
+pub(super) const LAID_OUT: &str = "the address is within the driver's memory";
+
+pub(super) struct QueuePair {
+    id: QueueId,
+    entries: u32,
+    submissions: u64,
+    completions: u64,
+    tail: u32,
+    head: u32,
+    phase: bool,
+    /// The tail and the head as the device last heard them.
+    announced: [u32; 2],
+    pub(super) is_shadowed: bool,
+}
+
+impl QueuePair {
+    pub(super) fn new(id: QueueId, entries: u32, submissions: u64, completions: u64) -> Self {
+        let (tail, head, phase, announced, is_shadowed) = (0, 0, true, [0; 2], false);
+        Self { id, entries, submissions, completions, tail, head, phase, announced, is_shadowed }
+    }
+
+    /// The caller keeps fewer commands in flight than the queue has entries.
+    #[inline]
+    pub(super) fn push(&mut self, dma: &Dma, command: &Command) {
+        let address = self.submissions + u64::from(self.tail) * size_of::<Command>() as u64;
+        dma.write(address, command.as_bytes()).expect(LAID_OUT);
+        self.tail = if self.tail + 1 == self.entries { 0 } else { self.tail + 1 };
+    }
+
+    #[inline]
+    pub(super) fn pop(&mut self, dma: &Dma) -> Option<Completion> {
+        let address = self.completions + u64::from(self.head) * size_of::<Completion>() as u64;
+        let mut entry = Completion::default();
+        let (body, last) = entry.as_mut_bytes().split_last_chunk_mut().expect("it has four dwords");
+        let body_bytes = body.len();
+        *last = dma.load(address + body_bytes as u64).expect(LAID_OUT).to_le_bytes();
+        if entry.phase() != self.phase {
+            return None;
+        }
+        dma.read(address, &mut entry.as_mut_bytes()[..body_bytes]).expect(LAID_OUT);
+        self.head = if self.head + 1 == self.entries { 0 } else { self.head + 1 };
+        self.phase ^= self.head == 0;
+        Some(entry)
+    }
+
+    /// Tells the device of what was pushed and popped.
+    #[inline]
+    pub(super) fn announce(&mut self, dma: &Dma, device: &mut impl Device) -> Result<(), Error> {
+        let [tail, head] = std::mem::replace(&mut self.announced, [self.tail, self.head]);
+        if head != self.head {
+            self.ring(dma, device, Doorbell::CompletionHead(self.id), head, self.head)?;
+        }
+        if tail != self.tail {
+            self.ring(dma, device, Doorbell::SubmissionTail(self.id), tail, self.tail)?;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn ring(
+        &self,
+        dma: &Dma,
+        device: &mut impl Device,
+        doorbell: Doorbell,
+        old: u32,
+        new: u32,
+    ) -> Result<(), Error> {
+        if self.is_shadowed {
+            dma.store(SHADOW_DOORBELLS + doorbell.offset(), new).expect(LAID_OUT);
+            // The device writes its event index and then reads the doorbell, so one sees the other.
+            fence(Ordering::SeqCst);
+            let event = dma.load(EVENT_INDEXES + doorbell.offset()).expect(LAID_OUT);
+            let has_passed = match old < new {
+                true => old <= event && event < new,
+                false => old <= event || event < new,
+            };
+            if !has_passed {
+                return Ok(());
+            }
+        }
+        device.write(DOORBELLS + doorbell.offset(), new)
+    }
+}

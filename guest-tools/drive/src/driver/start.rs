@@ -1,0 +1,133 @@
+//! Brings a controller up: enables it, identifies its namespace and creates one I/O queue pair.
+
+use std::time::{Duration, Instant};
+
+use flashrig_firmware::Bus;
+use flashrig_nvme::admin::{AdminOpcode, CreateCqCdw11, CreateSqCdw11, QueueCdw10};
+use flashrig_nvme::identify::{Cns, IdentifyNamespace};
+use flashrig_nvme::registers::{AdminQueueAttributes, Configuration, ControllerStatus, Register};
+use flashrig_nvme::{Command, Completion};
+use zerocopy::IntoBytes;
+
+use super::layout::{self, PAGE, Shape};
+use super::queue::{LAID_OUT, QueuePair};
+use super::{Device, Driver};
+use crate::dma::Dma;
+use crate::{Error, Info, Nanos};
+
+const ADMIN_ENTRIES: u16 = 8;
+const IO_QUEUE: u16 = 1;
+const PATIENCE: Duration = Duration::from_secs(30);
+
+struct Admin<'a, D> {
+    device: &'a mut D,
+    dma: &'a Dma,
+    queue: QueuePair,
+}
+
+impl<D: Device> Driver<D> {
+    pub(crate) fn start(mut device: D, dma: Dma, shape: Shape) -> Result<Self, Error> {
+        let (submissions, completions) = (layout::ADMIN_SUBMISSIONS, layout::ADMIN_COMPLETIONS);
+        let queue = QueuePair::new(0, ADMIN_ENTRIES.into(), submissions, completions);
+        let mut admin = Admin { device: &mut device, dma: &dma, queue };
+        admin.enable()?;
+        let namespace = admin.identify()?;
+        let queue = admin.create_io_queue(shape)?;
+        if shape.buffer_pages() > 2 {
+            for tag in 0..shape.depth {
+                let pages = (1..shape.buffer_pages()).map(|page| shape.buffer(tag) + page * PAGE);
+                let list: Vec<u64> = pages.collect();
+                dma.write(shape.list(tag), list.as_bytes()).expect(LAID_OUT);
+            }
+        }
+        let block_size = 1u32.checked_shl(namespace.format().lbads.into());
+        let block_size = block_size.ok_or(Error::Controller("has no usable format".into()))?;
+        let capacity = namespace.nsze.saturating_mul(block_size.into());
+        let Shape { depth, buffer_bytes } = shape;
+        let info = Info { capacity, block_size, depth, buffer_bytes };
+        let in_flight = vec![false; depth.into()];
+        Ok(Self { device, dma, shape, info, queue, in_flight, now: Nanos::ZERO })
+    }
+}
+
+impl<D: Device> Admin<'_, D> {
+    fn wait<T>(
+        &mut self,
+        what: &str,
+        mut check: impl FnMut(&mut Self) -> Result<Option<T>, Error>,
+    ) -> Result<T, Error> {
+        let started = Instant::now();
+        while started.elapsed() < PATIENCE {
+            self.device.run(Nanos::ZERO)?;
+            if let Some(result) = check(self)? {
+                return Ok(result);
+            }
+            std::thread::yield_now();
+        }
+        Err(Error::Controller(format!("did not {what} within {PATIENCE:?}")))
+    }
+
+    fn configure(&mut self, configuration: Configuration) -> Result<(), Error> {
+        self.device.write(Register::CC.0, configuration.into())?;
+        self.wait("change its state", |admin| {
+            let status = ControllerStatus::from(admin.device.read(Register::CSTS.0)?);
+            Ok((status.rdy() == configuration.en()).then_some(()))
+        })
+    }
+
+    fn enable(&mut self) -> Result<(), Error> {
+        self.configure(Configuration::new())?;
+        let sizes =
+            AdminQueueAttributes::new().with_asqs(ADMIN_ENTRIES - 1).with_acqs(ADMIN_ENTRIES - 1);
+        for (register, value) in [
+            (Register::AQA, sizes.into()),
+            (Register::ASQ, layout::ADMIN_SUBMISSIONS as u32),
+            (Register::ASQ_HIGH, 0),
+            (Register::ACQ, layout::ADMIN_COMPLETIONS as u32),
+            (Register::ACQ_HIGH, 0),
+        ] {
+            self.device.write(register.0, value)?;
+        }
+        let entry_sizes = Configuration::new()
+            .with_iosqes(size_of::<Command>().ilog2() as u8)
+            .with_iocqes(size_of::<Completion>().ilog2() as u8);
+        self.configure(entry_sizes.with_en(true))
+    }
+
+    fn run(&mut self, opcode: AdminOpcode, command: Command) -> Result<(), Error> {
+        self.queue.push(self.dma, &Command { opcode: opcode.0, ..command });
+        self.queue.announce(self.dma, self.device)?;
+        let status = self.wait("answer", |admin| Ok(admin.queue.pop(admin.dma)))?.status();
+        if !status.is_success() {
+            return Err(Error::Controller(format!("refused {opcode:?} with {status:?}")));
+        }
+        Ok(())
+    }
+
+    fn identify(&mut self) -> Result<IdentifyNamespace, Error> {
+        let (prp1, cdw10) = (layout::ADMIN_DATA, Cns::NAMESPACE.0.into());
+        self.run(AdminOpcode::IDENTIFY, Command { nsid: 1, prp1, cdw10, ..Command::default() })?;
+        let mut namespace = IdentifyNamespace::default();
+        self.dma.read(prp1, namespace.as_mut_bytes()).expect(LAID_OUT);
+        Ok(namespace)
+    }
+
+    fn create_io_queue(&mut self, shape: Shape) -> Result<QueuePair, Error> {
+        let size = QueueCdw10::new().with_qid(IO_QUEUE).with_qsize(shape.entries() as u16 - 1);
+        let create =
+            |prp1, cdw11| Command { prp1, cdw10: size.into(), cdw11, ..Command::default() };
+        let completions = CreateCqCdw11::new().with_pc(true);
+        let submissions = CreateSqCdw11::new().with_pc(true).with_cqid(IO_QUEUE);
+        self.run(AdminOpcode::CREATE_CQ, create(shape.completions(), completions.into()))?;
+        self.run(AdminOpcode::CREATE_SQ, create(layout::SUBMISSIONS, submissions.into()))?;
+        let mut queue =
+            QueuePair::new(IO_QUEUE, shape.entries(), layout::SUBMISSIONS, shape.completions());
+        if D::SHADOWS_DOORBELLS {
+            let (prp1, prp2) = (layout::SHADOW_DOORBELLS, layout::EVENT_INDEXES);
+            let command = Command { prp1, prp2, ..Command::default() };
+            self.run(AdminOpcode::DOORBELL_BUFFER_CONFIG, command)?;
+            queue.is_shadowed = true;
+        }
+        Ok(queue)
+    }
+}

@@ -1,0 +1,107 @@
+//! The host's side of the interface: [`Drive`], and the ways to reach one.
+//!
+//! Like the firmware, a [`Drive`] owns no clock. Code that is written against it runs unchanged on
+//! a firmware process in real time, and on the firmware itself in virtual time.
+//!
+//! ```
+//! use flashrig_drive::{Clock, Drive, Driver, Shape, VirtualClock};
+//! use flashrig_firmware::{Firmware, Profile};
+//! use flashrig_nvme::{Command, io::IoOpcode};
+//!
+//! let firmware = Firmware::new(&Profile::default(), "example", true)?;
+//! let mut drive = Driver::in_virtual_time(firmware, Shape::new(1, 4096))?;
+//! let mut clock = VirtualClock::default();
+//! drive.write_buffer(0, &[7; 4096]);
+//! drive.submit(0, Command::on_blocks(IoOpcode::WRITE, 0, 8).with_fua(), 4096);
+//! let completion = loop {
+//!     let next = drive.poll(clock.now())?;
+//!     match drive.reap()? {
+//!         Some(completion) => break completion,
+//!         None => clock.wait_until(next),
+//!     }
+//! };
+//! assert!(completion.status.is_success());
+//! assert_eq!(clock.now().0, 257_280);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod clock;
+mod dma;
+mod driver;
+mod in_process;
+mod vfio_user;
+
+use flashrig_nvme::{Command, Status};
+
+pub use self::clock::{Clock, RealClock, VirtualClock};
+pub use self::driver::{Driver, Shape};
+pub use self::in_process::InProcess;
+pub use self::vfio_user::VfioUser;
+pub use flashrig_flash::{Nanos, Tag};
+
+/// Why a drive cannot be used. A command that fails is no such error: it has a status.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages document the variants")]
+pub enum Error {
+    #[error("lost the connection to the drive: {0}")]
+    Connection(String),
+
+    #[error("cannot get memory for the queues and buffers: {0}")]
+    Memory(std::io::Error),
+
+    #[error("the drive {0}")]
+    Controller(String),
+
+    #[error("{0}")]
+    Shape(String),
+}
+
+/// The size of a drive, and of its host's queue.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Info {
+    /// Bytes in the namespace.
+    pub capacity: u64,
+    /// Bytes in a logical block.
+    pub block_size: u32,
+    /// Tags count from 0 to one below this.
+    pub depth: u16,
+    /// Bytes in each tag's buffer.
+    pub buffer_bytes: usize,
+}
+
+/// The end of a command.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Completed {
+    /// Its tag, which is free again.
+    pub tag: Tag,
+    /// How it went.
+    pub status: Status,
+    /// Completion dwords 0 and 1.
+    pub result: u64,
+}
+
+/// A namespace that takes NVMe commands. Each tag has a data buffer of its own.
+pub trait Drive {
+    /// Its size.
+    fn info(&self) -> Info;
+
+    /// Queues a command that uses the first `bytes` of the free tag's buffer. The drive fills in
+    /// the command ID and the data pointer.
+    fn submit(&mut self, tag: Tag, command: Command, bytes: usize);
+
+    /// Sends what is queued, and lets the drive catch up with `now`. Returns the time before which
+    /// another call is of no use, unless something is submitted.
+    fn poll(&mut self, now: Nanos) -> Result<Nanos, Error>;
+
+    /// Takes a completion, if there is one.
+    fn reap(&mut self) -> Result<Option<Completed>, Error>;
+
+    /// Copies from the start of a tag's buffer.
+    fn read_buffer(&self, tag: Tag, into: &mut [u8]);
+
+    /// Copies to it.
+    fn write_buffer(&mut self, tag: Tag, data: &[u8]);
+}

@@ -1,0 +1,21 @@
+//! Puts load on any [`Drive`](flashrig_drive::Drive), on either clock, and measures it as the host
+//! sees it.
+
+mod load;
+mod report;
+
+pub use load::{Limit, Load};
+pub use report::{Latencies, Report};
+
+/// Why a load did not run to its end.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// It does not fit the drive.
+    #[error("{0}")]
+    Invalid(String),
+
+    /// A drive failed.
+    #[error(transparent)]
+    Drive(#[from] flashrig_drive::Error),
+}

@@ -1,0 +1,143 @@
+//! A closed-loop load: each drive's queue is kept full.
+
+use flashrig_drive::{Clock, Completed, Drive, Info, Nanos, Tag};
+use flashrig_nvme::Command;
+use flashrig_nvme::io::IoOpcode;
+
+use crate::{Error, Report};
+
+/// When to stop submitting. What is in flight then still completes.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub enum Limit {
+    /// After this many commands, over all drives.
+    Commands(u64),
+    /// After this much of the drives' time.
+    Time(Nanos),
+}
+
+/// What to submit. The depth and the transfer size are those of each drive's [`Info`]. Start from
+/// [`Default`] and set fields.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Load {
+    /// Whether addresses are drawn uniformly and independently, rather than in sequence.
+    pub random: bool,
+    /// The percentage of reads. The rest are writes.
+    pub read_percent: u8,
+    /// When to stop.
+    pub limit: Limit,
+    /// The seed for addresses, directions and data.
+    pub seed: u64,
+}
+
+impl Default for Load {
+    fn default() -> Self {
+        Self { random: true, read_percent: 100, limit: Limit::Commands(100_000), seed: 0 }
+    }
+}
+
+/// The load on one drive.
+struct Stream {
+    info: Info,
+    random: fastrand::Rng,
+    /// Transfers that fit on the drive, their size in logical blocks, and the next in sequence.
+    places: u64,
+    blocks: u32,
+    cursor: u64,
+    /// When each tag was submitted, and whether it reads.
+    in_flight: Vec<(Nanos, bool)>,
+}
+
+impl Stream {
+    fn new(drive: &mut impl Drive, mut random: fastrand::Rng) -> Result<Self, Error> {
+        let info = drive.info();
+        let (bytes, block_size) = (info.buffer_bytes as u64, u64::from(info.block_size));
+        if bytes == 0 || bytes % block_size != 0 || bytes > info.capacity {
+            return Err(Error::Invalid(format!(
+                "a transfer of {bytes} bytes does not fit the drive; give a multiple of its \
+                 {block_size}-byte blocks within its capacity"
+            )));
+        }
+        let mut data = vec![0; info.buffer_bytes];
+        for tag in 0..info.depth {
+            random.fill(&mut data);
+            drive.write_buffer(tag, &data);
+        }
+        let (places, blocks) = (info.capacity / bytes, (bytes / block_size) as u32);
+        let in_flight = vec![(Nanos::ZERO, false); info.depth.into()];
+        Ok(Self { info, random, places, blocks, cursor: 0, in_flight })
+    }
+
+    #[inline]
+    fn submit(&mut self, load: &Load, drive: &mut impl Drive, tag: Tag, now: Nanos) {
+        let place = if load.random { self.random.u64(..self.places) } else { self.cursor };
+        self.cursor = if place + 1 == self.places { 0 } else { place + 1 };
+        let is_read = match load.read_percent {
+            0 => false,
+            100.. => true,
+            percent => self.random.u8(..100) < percent,
+        };
+        self.in_flight[usize::from(tag)] = (now, is_read);
+        let opcode = if is_read { IoOpcode::READ } else { IoOpcode::WRITE };
+        let command = Command::on_blocks(opcode, place * u64::from(self.blocks), self.blocks);
+        drive.submit(tag, command, self.info.buffer_bytes);
+    }
+
+    #[inline]
+    fn account(&self, done: Completed, now: Nanos, report: &mut Report) {
+        let (submitted_at, is_read) = self.in_flight[usize::from(done.tag)];
+        report.completed += 1;
+        if done.status.is_success() {
+            let latencies = if is_read { &mut report.reads } else { &mut report.writes };
+            latencies.record(now - submitted_at);
+            report.bytes += self.info.buffer_bytes as u64;
+        } else {
+            report.errors += 1;
+            report.first_error.get_or_insert(done.status);
+        }
+    }
+}
+
+impl Load {
+    /// Runs on all drives at once. It stops early if a command fails.
+    pub fn run(&self, drives: &mut [impl Drive], clock: &mut impl Clock) -> Result<Report, Error> {
+        // Forked, so that the load does not repeat what preconditioning drew from the same seed.
+        let mut random = fastrand::Rng::with_seed(self.seed);
+        let streams = drives.iter_mut().map(|drive| Stream::new(drive, random.fork()));
+        let mut streams = streams.collect::<Result<Vec<_>, _>>()?;
+        let mut report = Report::default();
+
+        let start = clock.now();
+        let (most, end) = match self.limit {
+            Limit::Commands(commands) => (commands, Nanos::NEVER),
+            Limit::Time(time) => (u64::MAX, start + time),
+        };
+        for tag in 0..streams.iter().map(|stream| stream.info.depth).max().unwrap_or(0) {
+            for (drive, stream) in drives.iter_mut().zip(&mut streams) {
+                if tag < stream.info.depth && report.submitted < most {
+                    stream.submit(self, drive, tag, start);
+                    report.submitted += 1;
+                }
+            }
+        }
+        while report.completed < report.submitted {
+            let mut next = Nanos::NEVER;
+            for (drive, stream) in drives.iter_mut().zip(&mut streams) {
+                next = next.min(drive.poll(clock.now())?);
+                while let Some(done) = drive.reap()? {
+                    let now = clock.now();
+                    stream.account(done, now, &mut report);
+                    (report.elapsed, next) = (now - start, now);
+                    if report.submitted < most && now < end && report.errors == 0 {
+                        stream.submit(self, drive, done.tag, now);
+                        report.submitted += 1;
+                    }
+                }
+            }
+            assert_ne!(next, Nanos::NEVER, "a drive has lost a command");
+            clock.wait_until(next);
+        }
+        Ok(report)
+    }
+}
