@@ -3,7 +3,7 @@
 use std::any::Any;
 
 use flashrig_flash::{ConfigError, Failure, Flash, Nanos, OutOfMemory, Tag};
-use flashrig_nvme::{Command, Status};
+use flashrig_nvme::Status;
 
 use crate::controller::{Controller, State};
 use crate::health::Health;
@@ -127,29 +127,15 @@ impl Firmware {
         let ports = self.controllers.len();
         self.turn = if self.turn + 1 < ports { self.turn + 1 } else { 0 };
         for port in (self.turn..ports).chain(0..self.turn) {
-            while self.controllers[port].takes_admin_commands()
-                && let Some(&tag) = self.free_tags.last()
-                && let Some(command) = self.controllers[port].transport.fetch(ADMIN_QUEUE, tag)
-            {
-                self.accept(port, ADMIN_QUEUE, command);
-            }
-            while self.io_in_service < self.profile.commands
-                && let Controller { state: State::Ready, arbiter, transport, features, .. } =
-                    &mut self.controllers[port]
-                && let Some(&tag) = self.free_tags.last()
-                && let Some((queue, command)) =
-                    arbiter.fetch(transport.as_mut(), features.arbitration, tag)
-            {
-                self.io_in_service += 1;
-                self.accept(port, queue, command);
-            }
+            while self.fetch_admin(port).is_some() {}
+            while self.fetch_io(port).is_some() {}
             self.collect_events(port);
         }
         !self.fetched.is_empty()
     }
 
     /// Starts the fetched commands, does a bounded amount of the work that is due by `now`, and
-    /// posts completions. Returns the modelled times of those that waited for the flash.
+    /// posts completions. Returns the modelled times of those of I/O commands.
     pub fn advance(&mut self, now: Nanos) -> &[Nanos] {
         self.now = self.now.max(now);
         self.posted.clear();
@@ -173,6 +159,22 @@ impl Firmware {
         &self.posted
     }
 
+    /// For virtual time, while no command comes: does the flash's own work up to `limit`, or until
+    /// a command is done. Returns the time to pass to [`Self::advance`] next.
+    pub fn skip_ahead(&mut self, limit: Nanos) -> Nanos {
+        let limit = limit.min(self.next_interrupt());
+        let (jobs, controllers) = (&mut self.jobs, &mut self.controllers);
+        let mut hosts = Hosts { jobs, controllers, finished: &mut self.finished };
+        let mut reached = self.now;
+        while self.io_in_service > 0
+            && hosts.finished.is_empty()
+            && let Some(at) = self.flash.step(limit, &mut hosts)
+        {
+            reached = at;
+        }
+        reached
+    }
+
     /// Raises the interrupts that are due by `now`.
     pub fn signal(&mut self, now: Nanos) {
         for Controller { interrupts, transport, .. } in &mut self.controllers {
@@ -182,8 +184,11 @@ impl Firmware {
 
     /// When there next is work that no host has to ask for; [`Nanos::NEVER`] if there is none.
     pub fn next_deadline(&self) -> Nanos {
-        let interrupts = self.controllers.iter().map(|c| c.interrupts.next_deadline());
-        interrupts.fold(self.flash.next_deadline(), Nanos::min)
+        self.flash.next_deadline().min(self.next_interrupt())
+    }
+
+    fn next_interrupt(&self) -> Nanos {
+        self.controllers.iter().map(|c| c.interrupts.next_deadline()).fold(Nanos::NEVER, Nanos::min)
     }
 
     /// Has the hosts signal their next command, which they need not while the caller polls. If
@@ -197,8 +202,7 @@ impl Firmware {
 
     /// Whether a host waits for an I/O command or its interrupt.
     pub fn is_busy(&self) -> bool {
-        let is_due = |controller: &Controller| controller.interrupts.next_deadline() < Nanos::NEVER;
-        self.io_in_service > 0 || self.controllers.iter().any(is_due)
+        self.io_in_service > 0 || self.next_interrupt() < Nanos::NEVER
     }
 
     /// What it was built from.
@@ -244,18 +248,34 @@ impl Firmware {
         self.apply_cache_setting();
     }
 
-    fn accept(&mut self, port: usize, queue: QueueId, command: Command) {
-        let tag = self.open_job(port, queue, Work::Other).expect("the command was given a tag");
-        self.jobs[usize::from(tag)].command = command;
-        self.fetched.push(tag);
+    #[inline]
+    fn fetch_admin(&mut self, port: usize) -> Option<()> {
+        let controller = Some(&mut self.controllers[port]).filter(|c| c.takes_admin_commands())?;
+        let &tag = self.free_tags.last()?;
+        let command = &mut self.jobs[usize::from(tag)].command;
+        controller.transport.fetch(ADMIN_QUEUE, tag, command).then_some(())?;
+        self.open_job(port, ADMIN_QUEUE, Work::Other).map(|tag| self.fetched.push(tag))
     }
 
+    #[inline]
+    fn fetch_io(&mut self, port: usize) -> Option<()> {
+        let Controller { state, arbiter, transport, features, .. } = &mut self.controllers[port];
+        (*state == State::Ready && self.io_in_service < self.profile.commands).then_some(())?;
+        let &tag = self.free_tags.last()?;
+        let command = &mut self.jobs[usize::from(tag)].command;
+        let queue = arbiter.fetch(transport.as_mut(), features.arbitration, tag, command)?;
+        self.open_job(port, queue, Work::Other).map(|tag| self.fetched.push(tag))
+    }
+
+    /// Takes the tag that is last among the free ones.
+    #[inline]
     pub(crate) fn open_job(&mut self, port: usize, queue: QueueId, work: Work) -> Option<Tag> {
         let tag = self.free_tags.pop()?;
         let (job, controller) = (&mut self.jobs[usize::from(tag)], &mut self.controllers[port]);
         (job.port, job.generation, job.queue) = (port, controller.generation, queue);
         (job.work, job.status) = (work, Status::SUCCESS);
         controller.in_service += 1;
+        self.io_in_service += u16::from(queue != ADMIN_QUEUE);
         Some(tag)
     }
 
@@ -296,7 +316,6 @@ impl Firmware {
             _ if self.clear_next_range(tag, at) => return,
             _ => {}
         }
-        self.posted.push(at);
         self.complete(tag, at, status, 0);
     }
 
@@ -315,6 +334,9 @@ impl Firmware {
         }
         let (queue, cid) = (job.queue, job.command.cid);
         let response = Response { tag: Some(tag), queue, cid, status, result };
+        if queue != ADMIN_QUEUE {
+            self.posted.push(at);
+        }
         let controller = &mut self.controllers[job.port];
         match controller.transport.complete(&response) {
             // Coalescing does not apply to the admin queue.

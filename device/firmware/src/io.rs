@@ -16,8 +16,9 @@ use crate::health::Health;
 use crate::namespace::NAMESPACE_ID;
 use crate::service::Work;
 
-/// Returns the command's first request, or none if it has nothing to do.
-type Handler = fn(&mut Firmware, Tag, usize, &Command) -> Result<Option<Request>, Status>;
+/// `Err` ends the command at once with that status, which is success if it has nothing to do.
+type Started = Result<(), Status>;
+type Handler = fn(&mut Firmware, Tag, usize, &Command) -> Started;
 
 /// The supported commands. Identify and the effects log are made from this.
 #[inline]
@@ -27,7 +28,7 @@ pub(crate) fn lookup(opcode: IoOpcode) -> Option<(Handler, Effects)> {
     Some(match opcode {
         IoOpcode::READ => (read, READS),
         IoOpcode::WRITE => (write, WRITES),
-        IoOpcode::FLUSH => (|_, _, _, _| Ok(Some(Request::Flush)), READS),
+        IoOpcode::FLUSH => (|firmware, tag, _, _| firmware.submit(tag, Request::Flush), READS),
         IoOpcode::COMPARE => (compare, READS),
         IoOpcode::WRITE_ZEROES => (write_zeroes, WRITES),
         IoOpcode::DATASET_MANAGEMENT => (dataset_management, WRITES),
@@ -39,11 +40,15 @@ impl Firmware {
     /// Never inlined, so that a debugger can stop on every I/O command.
     #[inline(never)]
     pub(crate) fn start_io(&mut self, tag: Tag, port: usize, command: &Command) {
-        match self.check_io(command).and_then(|handler| handler(self, tag, port, command)) {
-            Ok(Some(request)) => self.flash.submit(self.now, tag, request),
-            Ok(None) => self.complete(tag, self.now, Status::SUCCESS, 0),
-            Err(status) => self.complete(tag, self.now, status, 0),
+        if let Err(status) = self.check_io(command).and_then(|run| run(self, tag, port, command)) {
+            self.complete(tag, self.now, status, 0);
         }
+    }
+
+    #[inline(always)]
+    fn submit(&mut self, tag: Tag, request: Request) -> Started {
+        self.flash.submit(self.now, tag, request);
+        Ok(())
     }
 
     /// Starts on the next range of a Dataset Management command, if it has one.
@@ -71,6 +76,7 @@ impl Firmware {
     }
 
     /// Checks a command that moves blocks, finds its buffer, and returns its bytes of the drive.
+    #[inline(always)]
     fn begin_transfer(
         &mut self,
         tag: Tag,
@@ -83,6 +89,8 @@ impl Firmware {
             return Err(Status::INVALID_FIELD);
         }
         let range = self.namespace.bytes(command.slba(), command.blocks())?;
+        // The lookup will miss the CPU's cache, and finding the buffer can hide some of that.
+        self.flash.prefetch(range.start);
         self.controllers[port].transport.locate_data(tag, command, bytes as usize)?;
         let job = &mut self.jobs[usize::from(tag)];
         (job.work, job.bytes) = (work, bytes);
@@ -104,25 +112,25 @@ pub(crate) fn count(health: &mut Health, command: &Command, work: Work, bytes: u
     *total += u64::from(bytes);
 }
 
-type Started = Result<Option<Request>, Status>;
-
 fn read(firmware: &mut Firmware, tag: Tag, port: usize, command: &Command) -> Started {
-    Ok(Some(Request::Read(firmware.begin_transfer(tag, port, command, Work::Read)?)))
+    let range = firmware.begin_transfer(tag, port, command, Work::Read)?;
+    firmware.submit(tag, Request::Read(range))
 }
 
 fn compare(firmware: &mut Firmware, tag: Tag, port: usize, command: &Command) -> Started {
-    Ok(Some(Request::Read(firmware.begin_transfer(tag, port, command, Work::Compare)?)))
+    let range = firmware.begin_transfer(tag, port, command, Work::Compare)?;
+    firmware.submit(tag, Request::Read(range))
 }
 
 fn write(firmware: &mut Firmware, tag: Tag, port: usize, command: &Command) -> Started {
     let range = firmware.begin_transfer(tag, port, command, Work::Write)?;
-    Ok(Some(Request::Write { range, fua: BlocksCdw12::from(command.cdw12).fua() }))
+    firmware.submit(tag, Request::Write { range, fua: BlocksCdw12::from(command.cdw12).fua() })
 }
 
 /// Deallocates whether or not it is asked to, which the specification allows.
-fn write_zeroes(firmware: &mut Firmware, _: Tag, _: usize, command: &Command) -> Started {
+fn write_zeroes(firmware: &mut Firmware, tag: Tag, _: usize, command: &Command) -> Started {
     let range = firmware.namespace.bytes(command.slba(), command.blocks())?;
-    Ok(Some(Request::Zero { range, fua: BlocksCdw12::from(command.cdw12).fua() }))
+    firmware.submit(tag, Request::Zero { range, fua: BlocksCdw12::from(command.cdw12).fua() })
 }
 
 fn dataset_management(
@@ -132,7 +140,7 @@ fn dataset_management(
     command: &Command,
 ) -> Started {
     if !DatasetCdw11::from(command.cdw11).ad() {
-        return Ok(None);
+        return Err(Status::SUCCESS);
     }
     let count = usize::from(DatasetCdw10::from(command.cdw10).nr()) + 1;
     let list = &mut [DatasetRange::default(); 256][..count];
@@ -145,5 +153,6 @@ fn dataset_management(
     ranges.clone().try_for_each(|range| range.map(drop))?;
     let left = &mut firmware.jobs[usize::from(tag)].ranges;
     left.extend(ranges.rev().flatten().filter(|range| !range.is_empty()));
-    Ok(left.pop().map(|range| Request::Zero { range, fua: false }))
+    let range = left.pop().ok_or(Status::SUCCESS)?;
+    firmware.submit(tag, Request::Zero { range, fua: false })
 }

@@ -17,7 +17,7 @@ mod service;
 mod transport;
 
 pub use firmware::{Firmware, Port, Stats};
-pub use pcie::{Bus, Pcie, Unmapped};
+pub use pcie::{Bus, Pcie, SharedMemory, Unmapped};
 pub use profile::Profile;
 pub use transport::{NewQueue, QueueId, Response, Transport};
 

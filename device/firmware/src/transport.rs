@@ -45,9 +45,9 @@ pub trait Transport: Any + Send {
     /// The I/O submission queues that may hold commands.
     fn io_queues(&self) -> &[QueueId];
 
-    /// Takes a queue's next command, which is known as `tag` from now on, and reserves room for
-    /// its completion. Takes none while there is no such room.
-    fn fetch(&mut self, queue: QueueId, tag: Tag) -> Option<Command>;
+    /// Copies a queue's next command, which is known as `tag` from now on, and reserves room for
+    /// its completion. False if there is no command or no such room.
+    fn fetch(&mut self, queue: QueueId, tag: Tag, into: &mut Command) -> bool;
 
     /// Finds the command's data buffer, which is 1 to [`MAX_TRANSFER`](crate::MAX_TRANSFER)
     /// bytes long.

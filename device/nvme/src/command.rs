@@ -29,6 +29,32 @@ wire_struct! {
     }
 }
 
+open_enum! {
+    /// An SGL descriptor's type in the upper four bits, and its subtype in the lower.
+    SglKind(u8) {
+        DATA = 0x00,
+        SEGMENT = 0x20,
+        LAST_SEGMENT = 0x30,
+    }
+}
+
+wire_struct! {
+    /// A scatter gather list descriptor (section 4.4).
+    SglDescriptor[16] {
+        pub address: u64,
+        pub length: u32,
+        pub reserved: [u8; 3],
+        pub kind: SglKind,
+    }
+}
+
+impl Command {
+    /// The data pointer, read as a descriptor.
+    pub fn sgl(&self) -> SglDescriptor {
+        zerocopy::transmute!([self.prp1, self.prp2])
+    }
+}
+
 /// Bits 15:8 of command dword 0.
 #[bitfield(u8)]
 pub struct CommandFlags {

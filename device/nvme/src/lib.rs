@@ -14,6 +14,7 @@ macro_rules! open_enum {
         $(#[$meta])*
         #[derive(Clone, Copy, PartialEq, Eq, Hash)]
         #[derive(zerocopy::FromBytes, zerocopy::IntoBytes, zerocopy::Immutable)]
+        #[derive(zerocopy::KnownLayout)]
         #[repr(transparent)]
         pub struct $name(pub $repr);
 
@@ -65,7 +66,9 @@ pub mod logs;
 pub mod registers;
 mod status;
 
-pub use command::{ALL_NAMESPACES, Command, CommandFlags, Completion, CompletionStatus};
+pub use command::{
+    ALL_NAMESPACES, Command, CommandFlags, Completion, CompletionStatus, SglDescriptor, SglKind,
+};
 pub use status::Status;
 
 /// The memory page size that PRP entries count in (CC.MPS = 0).

@@ -9,16 +9,16 @@ use crate::{Error, Nanos};
 pub struct InProcess {
     firmware: Firmware,
     port: Port,
-    /// Whether a fetch may find something: a doorbell has rung, or a command has made room.
-    may_fetch: bool,
+    /// The firmware's time, which is ahead of the host's while the host is quiet.
+    reached: Nanos,
 }
 
 impl Driver<InProcess> {
     /// Attaches to a drive and starts its controller, which takes no time.
     pub fn in_virtual_time(mut firmware: Firmware, shape: Shape) -> Result<Self, Error> {
-        let dma = shape.allocate()?;
+        let (_, dma) = shape.allocate()?;
         let port = firmware.attach(Pcie::new(dma.clone(), &firmware));
-        Self::start(InProcess { firmware, port, may_fetch: false }, dma, shape)
+        Self::start(InProcess { firmware, port, reached: Nanos::ZERO }, dma, shape)
     }
 
     /// The drive, to inspect.
@@ -37,17 +37,28 @@ impl Device for InProcess {
     #[inline]
     fn write(&mut self, offset: u64, value: u32) -> Result<(), Error> {
         self.firmware.write_register(self.port, offset, value);
-        self.may_fetch = true;
         Ok(())
     }
 
     #[inline]
-    fn run(&mut self, now: Nanos) -> Result<Nanos, Error> {
-        let has_fetched = self.may_fetch && self.firmware.fetch();
-        let has_posted = !self.firmware.advance(now).is_empty();
-        self.firmware.signal(now);
-        // A command that is refused completes at once, and makes room as well.
-        self.may_fetch = has_posted || has_fetched;
-        Ok(if self.may_fetch { now } else { self.firmware.next_deadline() })
+    fn run(&mut self, now: Nanos, quiet_until: Nanos) -> Result<Nanos, Error> {
+        if self.is_ahead_of(now) {
+            return Ok(self.reached);
+        }
+        self.reached = now;
+        self.firmware.fetch();
+        let mut has_posted = !self.firmware.advance(now).is_empty();
+        if !has_posted && quiet_until > now {
+            self.reached = self.firmware.skip_ahead(quiet_until);
+            has_posted = !self.firmware.advance(self.reached).is_empty();
+        }
+        self.firmware.signal(self.reached);
+        // A completion makes room for a command that waits in its queue.
+        Ok(if has_posted { self.reached } else { self.firmware.next_deadline() })
+    }
+
+    #[inline]
+    fn is_ahead_of(&self, now: Nanos) -> bool {
+        self.reached > now
     }
 }

@@ -4,7 +4,7 @@
 //! a firmware process in real time, and on the firmware itself in virtual time.
 //!
 //! ```
-//! use flashrig_drive::{Clock, Drive, Driver, Shape, VirtualClock};
+//! use flashrig_drive::{Clock, Drive, Driver, Nanos, Shape, VirtualClock};
 //! use flashrig_firmware::{Firmware, Profile};
 //! use flashrig_nvme::{Command, io::IoOpcode};
 //!
@@ -14,10 +14,10 @@
 //! drive.write_buffer(0, &[7; 4096]);
 //! drive.submit(0, Command::on_blocks(IoOpcode::WRITE, 0, 8).with_fua(), 4096);
 //! let completion = loop {
-//!     let next = drive.poll(clock.now())?;
-//!     match drive.reap()? {
-//!         Some(completion) => break completion,
-//!         None => clock.wait_until(next),
+//!     let next = drive.poll(clock.now(), Nanos::NEVER)?;
+//!     clock.wait_until(next);
+//!     if let Some(completion) = drive.reap(clock.now())? {
+//!         break completion;
 //!     }
 //! };
 //! assert!(completion.status.is_success());
@@ -26,7 +26,6 @@
 //! ```
 
 mod clock;
-mod dma;
 mod driver;
 mod in_process;
 mod vfio_user;
@@ -92,12 +91,15 @@ pub trait Drive {
     /// the command ID and the data pointer.
     fn submit(&mut self, tag: Tag, command: Command, bytes: usize);
 
-    /// Sends what is queued, and lets the drive catch up with `now`. Returns the time before which
-    /// another call is of no use, unless something is submitted.
-    fn poll(&mut self, now: Nanos) -> Result<Nanos, Error>;
+    /// Sends what is queued, and lets the drive catch up with `now`. Returns when to reap and poll
+    /// again, unless something is submitted first.
+    ///
+    /// The caller promises to submit nothing more before `quiet_until`, or before it has reaped a
+    /// completion. Virtual time runs faster for that; `now` promises nothing.
+    fn poll(&mut self, now: Nanos, quiet_until: Nanos) -> Result<Nanos, Error>;
 
-    /// Takes a completion, if there is one.
-    fn reap(&mut self) -> Result<Option<Completed>, Error>;
+    /// Takes a completion, if there is one by `now`.
+    fn reap(&mut self, now: Nanos) -> Result<Option<Completed>, Error>;
 
     /// Copies from the start of a tag's buffer.
     fn read_buffer(&self, tag: Tag, into: &mut [u8]);

@@ -26,9 +26,9 @@ fn lost(cause: vfio_user::Error) -> Error {
 impl Driver<VfioUser> {
     /// Connects to the socket of `flashrig serve --vfio-user`, and starts the controller.
     pub fn connect(socket: &Path, shape: Shape) -> Result<Self, Error> {
-        let dma = shape.allocate()?;
+        let (file, dma) = shape.allocate()?;
         let mut client = Client::new(socket).map_err(lost)?;
-        client.dma_map(0, 0, dma.len(), dma.file().as_raw_fd()).map_err(lost)?;
+        client.dma_map(0, 0, shape.bytes(), file.as_raw_fd()).map_err(lost)?;
         Self::start(VfioUser { client, checked_at: Nanos::ZERO }, dma, shape)
     }
 }
@@ -47,7 +47,7 @@ impl Device for VfioUser {
     }
 
     #[inline]
-    fn run(&mut self, now: Nanos) -> Result<Nanos, Error> {
+    fn run(&mut self, now: Nanos, _: Nanos) -> Result<Nanos, Error> {
         if now > self.checked_at + CHECK_INTERVAL {
             self.checked_at = now;
             if ControllerStatus::from(self.read(Register::CSTS.0)?).cfs() {

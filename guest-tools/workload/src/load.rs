@@ -122,21 +122,24 @@ impl Load {
             }
         }
         while report.completed < report.submitted {
-            let mut next = Nanos::NEVER;
+            let (polled_at, mut next) = (clock.now(), Nanos::NEVER);
+            for drive in &mut *drives {
+                next = next.min(drive.poll(polled_at, Nanos::NEVER)?);
+            }
+            assert_ne!(next, Nanos::NEVER, "a drive has lost a command");
+            clock.wait_until(next);
             for (drive, stream) in drives.iter_mut().zip(&mut streams) {
-                next = next.min(drive.poll(clock.now())?);
-                while let Some(done) = drive.reap()? {
+                while let Some(done) = drive.reap(next)? {
+                    // Read after the reap, so that no latency comes out too short.
                     let now = clock.now();
                     stream.account(done, now, &mut report);
-                    (report.elapsed, next) = (now - start, now);
+                    report.elapsed = now - start;
                     if report.submitted < most && now < end && report.errors == 0 {
                         stream.submit(self, drive, done.tag, now);
                         report.submitted += 1;
                     }
                 }
             }
-            assert_ne!(next, Nanos::NEVER, "a drive has lost a command");
-            clock.wait_until(next);
         }
         Ok(report)
     }

@@ -155,7 +155,7 @@ impl ServerBackend for Function {
     ) -> io::Result<()> {
         // ROMs and other devices' registers come without a file, and stay out of reach.
         let Some(file) = file else { return Ok(()) };
-        let window = Window::map(file, offset, address, size, flags.contains(DmaMapFlags::WRITE))?;
+        let window = Window::map(&file, offset, address, size, flags.contains(DmaMapFlags::WRITE))?;
         self.with_bus(|bus| bus.add(window))?
     }
 

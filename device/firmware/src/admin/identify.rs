@@ -21,6 +21,7 @@ use crate::{MAX_TRANSFER, VENDOR_ID};
 pub(super) const REVISION: &str = env!("CARGO_PKG_VERSION");
 const MODEL: &str = "flashrig";
 const IO_CONTROLLER: u8 = 1;
+const SGLS_WITHOUT_ALIGNMENT: u32 = 1;
 
 pub(super) fn identify(call: &mut Call) -> Outcome {
     let (nsid, namespace) = (call.command.nsid, &call.firmware.namespace);
@@ -79,6 +80,7 @@ fn controller(firmware: &Firmware, port: usize) -> IdentifyController {
     (id.wctemp, id.cctemp) = (WARNING_KELVIN, CRITICAL_KELVIN);
     id.sqes = entry_size(size_of::<Command>()).into();
     id.cqes = entry_size(size_of::<Completion>()).into();
+    id.sgls = SGLS_WITHOUT_ALIGNMENT;
     id.nn = NAMESPACE_ID;
     id.oncs = OptionalIoCommands::new()
         .with_compare(has_io(IoOpcode::COMPARE))

@@ -9,13 +9,14 @@ use flashrig_nvme::features::Arbitration;
 use crate::transport::{QueueId, Transport};
 
 pub(crate) trait Arbiter: Send {
-    /// Fetches one command, as `tag`. Returns none only if no queue yields any.
+    /// Fetches one command, as `tag`, and returns its queue. None only if no queue yields any.
     fn fetch(
         &mut self,
         transport: &mut dyn Transport,
         feature: Arbitration,
         tag: Tag,
-    ) -> Option<(QueueId, Command)>;
+        into: &mut Command,
+    ) -> Option<QueueId>;
 }
 
 type Constructor = fn() -> Box<dyn Arbiter>;

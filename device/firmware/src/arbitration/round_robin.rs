@@ -23,21 +23,22 @@ impl Arbiter for RoundRobin {
         transport: &mut dyn Transport,
         feature: Arbitration,
         tag: Tag,
-    ) -> Option<(QueueId, Command)> {
+        into: &mut Command,
+    ) -> Option<QueueId> {
         let queues = transport.io_queues().len();
         for _ in 0..queues {
             if self.turn >= queues {
                 self.turn = 0;
             }
             let queue = transport.io_queues()[self.turn];
-            let command = transport.fetch(queue, tag);
+            let has_fetched = transport.fetch(queue, tag, into);
             self.taken += 1;
             let is_spent = feature.ab() != UNLIMITED_BURST && self.taken >= 1 << feature.ab();
-            if command.is_none() || is_spent {
+            if !has_fetched || is_spent {
                 (self.turn, self.taken) = (self.turn + 1, 0);
             }
-            if let Some(command) = command {
-                return Some((queue, command));
+            if has_fetched {
+                return Some(queue);
             }
         }
         None

@@ -64,8 +64,12 @@ impl Interrupts {
     }
 
     /// Returns how many it raised. Completions that were posted together share one.
+    #[inline]
     pub(crate) fn raise_due(&mut self, now: Nanos, transport: &mut dyn Transport) -> u64 {
         let before = self.pending.len();
+        if before == 0 {
+            return 0;
+        }
         self.pending.retain(|&number| {
             let vector = &mut self.vectors[usize::from(number)];
             if vector.due > now {

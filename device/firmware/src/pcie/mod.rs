@@ -1,7 +1,8 @@
 //! NVMe over PCIe: queues, doorbells and data in the host's memory.
 
-mod prp;
+mod buffer;
 mod ring;
+mod shared_memory;
 
 use std::sync::atomic::{Ordering, fence};
 
@@ -11,8 +12,9 @@ use flashrig_nvme::registers::Doorbell;
 use flashrig_nvme::{Command, Completion, CompletionStatus, MEMORY_PAGE, Status};
 use zerocopy::IntoBytes;
 
-use self::prp::Buffer;
+use self::buffer::Buffer;
 use self::ring::{EVENT_STRIDE, InvalidValue, Ring, Shadow};
+pub use self::shared_memory::SharedMemory;
 use crate::firmware::Firmware;
 use crate::transport::{ADMIN_QUEUE, NewQueue, QueueId, Response, Transport};
 
@@ -85,7 +87,7 @@ impl<B: Bus> Pcie<B> {
             submission: queues.clone().map(|_| None).collect(),
             completion: queues.map(|_| None).collect(),
             open: Vec::new(),
-            buffers: firmware.jobs.iter().map(|_| Buffer::new()).collect(),
+            buffers: firmware.jobs.iter().map(|_| Buffer::default()).collect(),
             shadow: None,
             broken: false,
             event: None,
@@ -122,12 +124,12 @@ impl<B: Bus> Pcie<B> {
     }
 
     #[inline]
-    fn take(&mut self, queue: QueueId) -> Result<Option<Command>, Unmapped> {
+    fn take(&mut self, queue: QueueId, command: &mut Command) -> Result<bool, Unmapped> {
         if !self.can_fetch(queue)? {
-            return Ok(None);
+            return Ok(false);
         }
         let sq = self.submission[usize::from(queue)].as_mut().expect("it has a command");
-        let (mut command, index) = (Command::default(), sq.ring.head);
+        let index = sq.ring.head;
         let address = sq.ring.address + u64::from(index) * size_of::<Command>() as u64;
         self.bus.read(address, command.as_mut_bytes())?;
         sq.ring.head = sq.ring.after(index);
@@ -135,7 +137,7 @@ impl<B: Bus> Pcie<B> {
             sq.ring.set_event(&self.bus, index)?;
         }
         self.completion[sq.completion_queue].as_mut().expect("it is in use").reserved += 1;
-        Ok(Some(command))
+        Ok(true)
     }
 
     #[inline]
@@ -226,8 +228,8 @@ impl<B: Bus> Transport for Pcie<B> {
         &self.open
     }
 
-    fn fetch(&mut self, queue: QueueId, _: Tag) -> Option<Command> {
-        let taken = self.take(queue);
+    fn fetch(&mut self, queue: QueueId, _: Tag, into: &mut Command) -> bool {
+        let taken = self.take(queue, into);
         self.guard(taken)
     }
 
@@ -237,12 +239,12 @@ impl<B: Bus> Transport for Pcie<B> {
 
     fn read_data(&mut self, tag: Tag, offset: usize, into: &mut [u8]) -> Result<(), Status> {
         let buffer = &self.buffers[usize::from(tag)];
-        buffer.for_each_piece(offset, into.len(), |at, part| self.bus.read(at, &mut into[part]))
+        buffer.for_each_stretch(offset, into.len(), |at, part| self.bus.read(at, &mut into[part]))
     }
 
     fn write_data(&mut self, tag: Tag, offset: usize, data: &[u8]) -> Result<(), Status> {
         let buffer = &self.buffers[usize::from(tag)];
-        buffer.for_each_piece(offset, data.len(), |at, part| self.bus.write(at, &data[part]))
+        buffer.for_each_stretch(offset, data.len(), |at, part| self.bus.write(at, &data[part]))
     }
 
     fn complete(&mut self, response: &Response) -> Option<u16> {

@@ -54,6 +54,7 @@ impl Die {
 }
 
 impl Flash {
+    #[inline(always)]
     pub(super) fn enqueue(&mut self, die: DieId, operation: Operation) {
         match self.dies[die].current {
             Some(_) => self.dies[die].queue.push_back(operation),
@@ -141,6 +142,7 @@ impl Flash {
         }
     }
 
+    #[inline]
     fn begin_next(&mut self, die: DieId) {
         if let Some(operation) = self.dies[die].queue.pop_front() {
             self.begin(die, operation);
@@ -153,22 +155,25 @@ impl Flash {
         }
     }
 
+    #[inline(always)]
     fn begin(&mut self, die: DieId, operation: Operation) {
         self.dies[die].current = Some(operation);
         let deadline = match operation {
             Operation::Read { pages, .. } => self.begin_sense(die, pages),
             Operation::Merge(_) => self.begin_sense(die, 1),
             Operation::Program => self.begin_program(die),
-            Operation::Collect => {
-                self.dies[die].step = self.ftl.begin_step(die);
-                match self.dies[die].step {
-                    Step::Read(pages) => self.begin_sense(die, pages),
-                    Step::Program => self.begin_program(die),
-                    Step::Erase => self.now + self.config.timing.erase,
-                }
-            }
+            Operation::Collect => self.begin_step(die),
         };
         self.deadlines.set(die, deadline);
+    }
+
+    fn begin_step(&mut self, die: DieId) -> Nanos {
+        self.dies[die].step = self.ftl.begin_step(die);
+        match self.dies[die].step {
+            Step::Read(pages) => self.begin_sense(die, pages),
+            Step::Program => self.begin_program(die),
+            Step::Erase => self.now + self.config.timing.erase,
+        }
     }
 
     fn begin_sense(&mut self, die: DieId, pages: u32) -> Nanos {

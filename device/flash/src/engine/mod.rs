@@ -159,6 +159,7 @@ impl Flash {
     ///
     /// # Panics
     /// If the tag is in use, or the range is empty or reaches past the capacity.
+    #[inline(always)]
     pub fn submit(&mut self, now: Nanos, tag: Tag, request: Request) {
         let cursor = match &request {
             Request::Read(range) | Request::Write { range, .. } | Request::Zero { range, .. } => {
@@ -173,6 +174,12 @@ impl Flash {
         self.take_firmware_turn(now.max(self.now), tag);
     }
 
+    /// Makes a coming request at `offset`, which is within the capacity, cheaper for the host.
+    #[inline]
+    pub fn prefetch(&self, offset: u64) {
+        self.ftl.prefetch(page_of(offset));
+    }
+
     /// When [`Self::advance`] next has work; [`Nanos::NEVER`] if it has none.
     #[inline]
     pub fn next_deadline(&self) -> Nanos {
@@ -184,26 +191,21 @@ impl Flash {
     /// work; [`Self::next_deadline`] then still lies in the past, and the model loses no time.
     pub fn advance(&mut self, now: Nanos, host: &mut impl Host) {
         for _ in 0..EVENT_BUDGET {
-            let at = self.next_deadline();
-            if at > now || at == Nanos::NEVER {
+            if self.step(now, host).is_none() {
                 return;
             }
-            self.now = at;
-            if at == self.returned.next() {
-                let tag = self.returned.pop();
-                self.release(tag, host);
-            } else if let (due, die) = self.deadlines.next()
-                && at == due
-            {
-                self.die_event(die, host);
-            } else if at == self.arrived.next() {
-                let arrival = self.arrived.pop();
-                self.arrive(arrival, host);
-            } else {
-                let tag = self.decoded.pop();
-                self.start(tag, host);
-            }
         }
+    }
+
+    /// Handles the next event if it is due by `limit`, and returns its time.
+    #[inline]
+    pub fn step(&mut self, limit: Nanos, host: &mut impl Host) -> Option<Nanos> {
+        let at = self.next_deadline();
+        if at > limit || at == Nanos::NEVER {
+            return None;
+        }
+        self.handle_event(at, host);
+        Some(at)
     }
 
     /// Switches the write cache. While it is off, every write behaves as with FUA.
@@ -245,16 +247,34 @@ impl Flash {
         })
     }
 
+    fn handle_event(&mut self, at: Nanos, host: &mut impl Host) {
+        self.now = at;
+        let (due, die) = self.deadlines.next();
+        if at == self.returned.next() {
+            let tag = self.returned.pop();
+            self.release(tag, host);
+        } else if at == due {
+            self.die_event(die, host);
+        } else if at == self.arrived.next() {
+            let arrival = self.arrived.pop();
+            self.arrive(arrival, host);
+        } else {
+            let tag = self.decoded.pop();
+            self.start(tag, host);
+        }
+    }
+
+    #[inline]
     fn take_firmware_turn(&mut self, now: Nanos, tag: Tag) {
         let done = self.processor.book(now, self.config.timing.command);
         self.decoded.push(done, tag);
     }
 
     fn start(&mut self, tag: Tag, host: &mut impl Host) {
-        match self.slots[usize::from(tag)].request.clone() {
-            Request::Read(range) => self.read(tag, range, host),
+        match &self.slots[usize::from(tag)].request {
+            Request::Read(range) => self.read(tag, range.start..range.end, host),
             Request::Write { .. } => self.write(tag, host),
-            Request::Zero { range, .. } => self.zero(tag, range, host),
+            Request::Zero { range, .. } => self.zero(tag, range.clone(), host),
             Request::Flush => self.flush(tag, host),
         }
     }

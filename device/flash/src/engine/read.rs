@@ -50,6 +50,7 @@ impl Flash {
         }
     }
 
+    #[inline(always)]
     fn sense(&mut self, tag: Tag, run: Option<Run>) {
         if let Some(Run { first, pages, bytes }) = run {
             self.slots[usize::from(tag)].pending += 1;
@@ -58,6 +59,7 @@ impl Flash {
     }
 
     /// Puts one part of a read on the link. The link keeps order, so only the last needs an event.
+    #[inline]
     pub(super) fn send_to_host(&mut self, tag: Tag, bytes: u64) {
         let done = self.to_host.book(self.now, bytes);
         match &mut self.slots[usize::from(tag)].pending {

@@ -3,7 +3,7 @@
 //! A flat table would cost 4 KiB for each scattered write to a large drive. So each 16 MiB of
 //! addresses starts as a sorted list, and becomes a table once that is about as small.
 
-use crate::memory::{Budget, OutOfMemory};
+use crate::memory::{Budget, LazyArray, OutOfMemory, prefetch};
 use crate::units::{LogicalPage, PhysicalPage};
 
 const CHUNK_PAGES: usize = 4096;
@@ -22,11 +22,15 @@ struct Entry {
 
 enum Chunk {
     List(Vec<Entry>),
-    Table(Box<[u32; CHUNK_PAGES]>),
+    /// An index into [`Map::tables`].
+    Table(usize),
 }
 
 pub(super) struct Map {
     chunks: Vec<Chunk>,
+    /// In the order of their making, so that they fill huge pages.
+    tables: LazyArray<[u32; CHUNK_PAGES]>,
+    tables_made: usize,
 }
 
 fn split(page: LogicalPage) -> (usize, usize) {
@@ -42,16 +46,28 @@ fn decode(place: u32) -> Option<PhysicalPage> {
 }
 
 impl Map {
-    pub(super) fn new(pages: u32) -> Self {
+    pub(super) fn new(pages: u32, budget: &Budget) -> Result<Self, OutOfMemory> {
         let chunks = (pages as usize).div_ceil(CHUNK_PAGES);
-        Self { chunks: (0..chunks).map(|_| Chunk::List(Vec::new())).collect() }
+        Ok(Self {
+            chunks: (0..chunks).map(|_| Chunk::List(Vec::new())).collect(),
+            tables: LazyArray::new(chunks, budget)?.with_huge_pages(),
+            tables_made: 0,
+        })
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, page: LogicalPage) {
+        let (chunk, key) = split(page);
+        if let Chunk::Table(table) = self.chunks[chunk] {
+            prefetch(&self.tables[table][key]);
+        }
     }
 
     #[inline]
     pub(super) fn get(&self, page: LogicalPage) -> Option<PhysicalPage> {
         let (chunk, key) = split(page);
         decode(match &self.chunks[chunk] {
-            Chunk::Table(table) => table[key],
+            Chunk::Table(table) => self.tables[*table][key],
             Chunk::List(list) => list[search(list, key).ok()?].place,
         })
     }
@@ -67,11 +83,11 @@ impl Map {
         let Err(at) = search(list, key) else { return Ok(()) };
         if list.len() == LONGEST_LIST {
             budget.charge((CHUNK_PAGES - LONGEST_LIST) as u64 * METADATA_BYTES)?;
-            let mut table = Vec::new();
-            table.try_reserve_exact(CHUNK_PAGES).map_err(|_| budget.refusal(METADATA_BYTES))?;
-            table.resize(CHUNK_PAGES, UNMAPPED);
+            let table = &mut self.tables[self.tables_made];
+            table.fill(UNMAPPED);
             list.iter().for_each(|entry| table[usize::from(entry.key)] = entry.place);
-            self.chunks[chunk] = Chunk::Table(table.try_into().expect("resized to fit"));
+            self.chunks[chunk] = Chunk::Table(self.tables_made);
+            self.tables_made += 1;
             return Ok(());
         }
         budget.charge(METADATA_BYTES)?;
@@ -94,7 +110,7 @@ impl Map {
         let (chunk, key) = split(page);
         let place = place.map_or(UNMAPPED, |place| place.0);
         decode(match &mut self.chunks[chunk] {
-            Chunk::Table(table) => std::mem::replace(&mut table[key], place),
+            Chunk::Table(table) => std::mem::replace(&mut self.tables[*table][key], place),
             Chunk::List(list) => {
                 let at = search(list, key).expect("the page was reserved");
                 std::mem::replace(&mut list[at], Entry { key: key as u16, place }).place

@@ -25,8 +25,11 @@ impl Media {
     ) -> Result<Self, OutOfMemory> {
         let pages = layout.raw_pages() as usize;
         Ok(Self {
-            owners: LazyArray::new(pages, budget)?,
-            data: keep_data.then(|| LazyArray::new(pages, budget)).transpose()?,
+            owners: LazyArray::new(pages, budget)?.with_huge_pages(),
+            data: keep_data
+                .then(|| LazyArray::new(pages, budget))
+                .transpose()?
+                .map(LazyArray::with_huge_pages),
             erase_counts: LazyArray::new((layout.dies * layout.blocks) as usize, budget)?,
             block_pages: layout.block_pages as usize,
         })

@@ -77,7 +77,7 @@ impl Ftl {
             layout,
             store: Store::new(),
             stats: Stats::default(),
-            map: Map::new(layout.logical_pages),
+            map: Map::new(layout.logical_pages, &budget)?,
             media: Media::new(&layout, config.keep_data, &budget)?,
             blocks: LazyArray::new((layout.dies * layout.blocks) as usize, &budget)?,
             dies: (0..layout.dies).map(die).collect(),
@@ -93,6 +93,13 @@ impl Ftl {
         self.map.get(page)
     }
 
+    /// Makes a coming lookup cheaper.
+    #[inline]
+    pub(crate) fn prefetch(&self, page: LogicalPage) {
+        self.map.prefetch(page);
+    }
+
+    #[inline]
     pub(crate) fn data(&self, place: PhysicalPage) -> Handle {
         self.media.data(place)
     }

@@ -1,9 +1,11 @@
 //! Where the driver keeps its queues, lists and buffers.
 
-use flashrig_firmware::MAX_TRANSFER;
-use flashrig_nvme::{Command, Completion, MEMORY_PAGE};
+use std::fs::File;
 
-use crate::dma::Dma;
+use flashrig_firmware::{MAX_TRANSFER, SharedMemory};
+use flashrig_nvme::{Command, Completion, MEMORY_PAGE};
+use rustix::fs::{MemfdFlags, memfd_create};
+
 use crate::{Error, Tag};
 
 pub(super) const PAGE: u64 = MEMORY_PAGE as u64;
@@ -31,18 +33,29 @@ impl Shape {
         Self { depth, buffer_bytes }
     }
 
-    pub(crate) fn allocate(self) -> Result<Dma, Error> {
+    /// The memory to share with the device, on which a bus address is an offset.
+    pub(crate) fn allocate(self) -> Result<(File, SharedMemory), Error> {
         if !(1..=MAX_DEPTH).contains(&self.depth) || self.buffer_bytes > MAX_TRANSFER {
             let message =
                 format!("the depth must be 1 to {MAX_DEPTH}, and a transfer 1 MiB at most");
             return Err(Error::Shape(message));
         }
-        Dma::new(self.buffer(self.depth)).map_err(Error::Memory)
+        let allocate = || {
+            let file = File::from(memfd_create("flashrig-dma", MemfdFlags::CLOEXEC)?);
+            file.set_len(self.bytes())?;
+            SharedMemory::map(&file, 0, self.bytes(), true).map(|memory| (file, memory))
+        };
+        allocate().map_err(Error::Memory)
     }
 
-    /// Roomy, so that the ends of a queue stay clear of the event indexes that follow them.
+    pub(crate) fn bytes(self) -> u64 {
+        self.buffer(self.depth)
+    }
+
+    /// Roomy, so that completions can be announced in batches, and the ends of a queue stay clear
+    /// of the event indexes that follow them.
     pub(super) fn entries(self) -> u32 {
-        u32::from(self.depth) * 2 + 64
+        u32::from(self.depth) * 2 + 128
     }
 
     pub(super) fn completions(self) -> u64 {

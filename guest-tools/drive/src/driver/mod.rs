@@ -4,12 +4,11 @@ mod layout;
 mod queue;
 mod start;
 
-use flashrig_firmware::Bus;
+use flashrig_firmware::{Bus, SharedMemory};
 use flashrig_nvme::{Command, MEMORY_PAGE};
 
 pub use self::layout::Shape;
 use self::queue::{LAID_OUT, QueuePair};
-use crate::dma::Dma;
 use crate::{Completed, Drive, Error, Info, Nanos, Tag};
 
 /// A controller's registers. Only this crate can implement it.
@@ -23,7 +22,12 @@ pub trait Device {
     fn write(&mut self, offset: u64, value: u32) -> Result<(), Error>;
 
     /// As [`Drive::poll`].
-    fn run(&mut self, now: Nanos) -> Result<Nanos, Error>;
+    fn run(&mut self, now: Nanos, quiet_until: Nanos) -> Result<Nanos, Error>;
+
+    /// Whether it has posted completions that belong to a time after `now`.
+    fn is_ahead_of(&self, _now: Nanos) -> bool {
+        false
+    }
 
     /// The device has shown that it is alive.
     fn heard_from(&mut self, _now: Nanos) {}
@@ -32,12 +36,11 @@ pub trait Device {
 /// A [`Drive`] behind NVMe queues in this process's memory.
 pub struct Driver<D> {
     pub(crate) device: D,
-    dma: Dma,
+    dma: SharedMemory,
     shape: Shape,
     info: Info,
     queue: QueuePair,
     in_flight: Vec<bool>,
-    now: Nanos,
 }
 
 impl<D: Device> Drive for Driver<D> {
@@ -61,19 +64,21 @@ impl<D: Device> Drive for Driver<D> {
     }
 
     #[inline]
-    fn poll(&mut self, now: Nanos) -> Result<Nanos, Error> {
-        self.now = now;
+    fn poll(&mut self, now: Nanos, quiet_until: Nanos) -> Result<Nanos, Error> {
         self.queue.announce(&self.dma, &mut self.device)?;
-        self.device.run(now)
+        self.device.run(now, quiet_until)
     }
 
     #[inline]
-    fn reap(&mut self) -> Result<Option<Completed>, Error> {
+    fn reap(&mut self, now: Nanos) -> Result<Option<Completed>, Error> {
+        if self.device.is_ahead_of(now) {
+            return Ok(None);
+        }
         let Some(entry) = self.queue.pop(&self.dma) else { return Ok(None) };
         if !self.in_flight.get_mut(usize::from(entry.cid)).is_some_and(std::mem::take) {
             return Err(Error::Controller(format!("completed the unknown command {}", entry.cid)));
         }
-        self.device.heard_from(self.now);
+        self.device.heard_from(now);
         Ok(Some(Completed { tag: entry.cid, status: entry.status(), result: entry.result }))
     }
 

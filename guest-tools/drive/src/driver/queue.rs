@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{Ordering, fence};
 
-use flashrig_firmware::{Bus, QueueId};
+use flashrig_firmware::{Bus, QueueId, SharedMemory};
 use flashrig_nvme::registers::{DOORBELLS, Doorbell};
 use flashrig_nvme::{Command, Completion};
 use zerocopy::IntoBytes;
@@ -10,9 +10,11 @@ use zerocopy::IntoBytes;
 use super::Device;
 use super::layout::{EVENT_INDEXES, SHADOW_DOORBELLS};
 use crate::Error;
-use crate::dma::Dma;
 
 pub(super) const LAID_OUT: &str = "the address is within the driver's memory";
+
+/// The device hears of so many popped completions at once.
+const HEAD_BATCH: u32 = 32;
 
 pub(super) struct QueuePair {
     id: QueueId,
@@ -35,14 +37,14 @@ impl QueuePair {
 
     /// The caller keeps fewer commands in flight than the queue has entries.
     #[inline]
-    pub(super) fn push(&mut self, dma: &Dma, command: &Command) {
+    pub(super) fn push(&mut self, dma: &SharedMemory, command: &Command) {
         let address = self.submissions + u64::from(self.tail) * size_of::<Command>() as u64;
         dma.write(address, command.as_bytes()).expect(LAID_OUT);
         self.tail = if self.tail + 1 == self.entries { 0 } else { self.tail + 1 };
     }
 
     #[inline]
-    pub(super) fn pop(&mut self, dma: &Dma) -> Option<Completion> {
+    pub(super) fn pop(&mut self, dma: &SharedMemory) -> Option<Completion> {
         let address = self.completions + u64::from(self.head) * size_of::<Completion>() as u64;
         let mut entry = Completion::default();
         let (body, last) = entry.as_mut_bytes().split_last_chunk_mut().expect("it has four dwords");
@@ -59,9 +61,15 @@ impl QueuePair {
 
     /// Tells the device of what was pushed and popped.
     #[inline]
-    pub(super) fn announce(&mut self, dma: &Dma, device: &mut impl Device) -> Result<(), Error> {
-        let [tail, head] = std::mem::replace(&mut self.announced, [self.tail, self.head]);
-        if head != self.head {
+    pub(super) fn announce(
+        &mut self,
+        dma: &SharedMemory,
+        device: &mut impl Device,
+    ) -> Result<(), Error> {
+        let [tail, head] = self.announced;
+        self.announced[0] = self.tail;
+        if self.head.abs_diff(head) >= HEAD_BATCH.min(self.entries / 4) {
+            self.announced[1] = self.head;
             self.ring(dma, device, Doorbell::CompletionHead(self.id), head, self.head)?;
         }
         if tail != self.tail {
@@ -73,7 +81,7 @@ impl QueuePair {
     #[inline]
     fn ring(
         &self,
-        dma: &Dma,
+        dma: &SharedMemory,
         device: &mut impl Device,
         doorbell: Doorbell,
         old: u32,

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use flashrig_firmware::Bus;
+use flashrig_firmware::{Bus, SharedMemory};
 use flashrig_nvme::admin::{AdminOpcode, CreateCqCdw11, CreateSqCdw11, QueueCdw10};
 use flashrig_nvme::identify::{Cns, IdentifyNamespace};
 use flashrig_nvme::registers::{AdminQueueAttributes, Configuration, ControllerStatus, Register};
@@ -12,7 +12,6 @@ use zerocopy::IntoBytes;
 use super::layout::{self, PAGE, Shape};
 use super::queue::{LAID_OUT, QueuePair};
 use super::{Device, Driver};
-use crate::dma::Dma;
 use crate::{Error, Info, Nanos};
 
 const ADMIN_ENTRIES: u16 = 8;
@@ -21,12 +20,12 @@ const PATIENCE: Duration = Duration::from_secs(30);
 
 struct Admin<'a, D> {
     device: &'a mut D,
-    dma: &'a Dma,
+    dma: &'a SharedMemory,
     queue: QueuePair,
 }
 
 impl<D: Device> Driver<D> {
-    pub(crate) fn start(mut device: D, dma: Dma, shape: Shape) -> Result<Self, Error> {
+    pub(crate) fn start(mut device: D, dma: SharedMemory, shape: Shape) -> Result<Self, Error> {
         let (submissions, completions) = (layout::ADMIN_SUBMISSIONS, layout::ADMIN_COMPLETIONS);
         let queue = QueuePair::new(0, ADMIN_ENTRIES.into(), submissions, completions);
         let mut admin = Admin { device: &mut device, dma: &dma, queue };
@@ -46,7 +45,7 @@ impl<D: Device> Driver<D> {
         let Shape { depth, buffer_bytes } = shape;
         let info = Info { capacity, block_size, depth, buffer_bytes };
         let in_flight = vec![false; depth.into()];
-        Ok(Self { device, dma, shape, info, queue, in_flight, now: Nanos::ZERO })
+        Ok(Self { device, dma, shape, info, queue, in_flight })
     }
 }
 
@@ -58,7 +57,7 @@ impl<D: Device> Admin<'_, D> {
     ) -> Result<T, Error> {
         let started = Instant::now();
         while started.elapsed() < PATIENCE {
-            self.device.run(Nanos::ZERO)?;
+            self.device.run(Nanos::ZERO, Nanos::ZERO)?;
             if let Some(result) = check(self)? {
                 return Ok(result);
             }

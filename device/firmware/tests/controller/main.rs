@@ -1,0 +1,11 @@
+//! The controller as a host meets it: through registers and queues, with the specification's
+//! numbers written out, so that a wrong constant cannot agree with itself.
+
+mod admin;
+mod buffers;
+mod host;
+mod hostile;
+mod interrupts;
+mod io;
+mod life_cycle;
+mod queues;
