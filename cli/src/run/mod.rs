@@ -54,6 +54,10 @@ pub(crate) struct Args {
     #[arg(long, value_name = "NAME")]
     package: Vec<String>,
 
+    /// Pass one more argument to QEMU; can be repeated
+    #[arg(long, value_name = "ARG", allow_hyphen_values = true)]
+    qemu_arg: Vec<OsString>,
+
     /// Write the drives' counters to this file as JSON at the end
     #[arg(long, value_name = "FILE")]
     stats: Option<PathBuf>,
@@ -84,7 +88,7 @@ impl Args {
         let mut config = VmConfig::default();
         (config.cpus, config.memory_mib) = (self.cpus, self.memory >> 20);
         (config.slowdown, config.share) = (self.slowdown, self.share.clone());
-        config.command = self.command.clone();
+        (config.command, config.qemu_args) = (self.command.clone(), self.qemu_arg.clone());
         let Attach::Nvme = self.attach;
         config.modules.push("nvme".into());
         config.wait_for = (0..self.drive.drives).map(|n| format!("/dev/nvme{n}n1")).collect();

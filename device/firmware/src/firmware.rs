@@ -137,15 +137,32 @@ impl Firmware {
     /// Starts the fetched commands, does a bounded amount of the work that is due by `now`, and
     /// posts completions. Returns the modelled times of those of I/O commands.
     pub fn advance(&mut self, now: Nanos) -> &[Nanos] {
+        self.advance_to_completion(now, now).1
+    }
+
+    /// For virtual time, when no command will come before `limit`: like [`Self::advance`], but if
+    /// nothing completes by `now` it goes on until something does. Also returns the time reached.
+    #[inline(always)]
+    pub fn advance_to_completion(&mut self, now: Nanos, limit: Nanos) -> (Nanos, &[Nanos]) {
         self.now = self.now.max(now);
         self.posted.clear();
         for index in 0..self.fetched.len() {
             self.dispatch(self.fetched[index]);
         }
         self.fetched.clear();
+        self.health.set_busy(self.now, self.io_in_service > 0);
 
+        let may_skip = limit > now && self.posted.is_empty() && self.io_in_service > 0;
+        let limit = if may_skip { limit.min(self.next_interrupt()).max(now) } else { now };
         let (jobs, controllers) = (&mut self.jobs, &mut self.controllers);
-        self.flash.advance(now, &mut Hosts { jobs, controllers, finished: &mut self.finished });
+        let mut hosts = Hosts { jobs, controllers, finished: &mut self.finished };
+        while may_skip
+            && hosts.finished.is_empty()
+            && let Some(at) = self.flash.step(limit, &mut hosts)
+        {
+            self.now = self.now.max(at);
+        }
+        self.flash.advance(self.now, &mut hosts);
         for index in 0..self.finished.len() {
             let (tag, at, outcome) = self.finished[index];
             self.flash_finished(tag, at, outcome);
@@ -156,23 +173,7 @@ impl Firmware {
             self.do_chores();
         }
         self.health.set_busy(self.now, self.io_in_service > 0);
-        &self.posted
-    }
-
-    /// For virtual time, while no command comes: does the flash's own work up to `limit`, or until
-    /// a command is done. Returns the time to pass to [`Self::advance`] next.
-    pub fn skip_ahead(&mut self, limit: Nanos) -> Nanos {
-        let limit = limit.min(self.next_interrupt());
-        let (jobs, controllers) = (&mut self.jobs, &mut self.controllers);
-        let mut hosts = Hosts { jobs, controllers, finished: &mut self.finished };
-        let mut reached = self.now;
-        while self.io_in_service > 0
-            && hosts.finished.is_empty()
-            && let Some(at) = self.flash.step(limit, &mut hosts)
-        {
-            reached = at;
-        }
-        reached
+        (self.now, &self.posted)
     }
 
     /// Raises the interrupts that are due by `now`.
@@ -240,7 +241,7 @@ impl Firmware {
 
     /// Why writes have failed with Capacity Exceeded, if any have.
     pub fn out_of_memory(&self) -> Option<OutOfMemory> {
-        self.health.out_of_memory
+        self.flash.out_of_memory()
     }
 
     fn controller_changed(&mut self) {
@@ -280,6 +281,7 @@ impl Firmware {
     }
 
     /// Frees the tag, and says whether the host still waits for its command.
+    #[inline]
     pub(crate) fn close_job(&mut self, tag: Tag) -> bool {
         let job = &mut self.jobs[usize::from(tag)];
         let controller = &mut self.controllers[job.port];
@@ -305,8 +307,7 @@ impl Firmware {
 
     fn flash_finished(&mut self, tag: Tag, at: Nanos, outcome: Result<(), Failure>) {
         let job = &mut self.jobs[usize::from(tag)];
-        if let Err(Failure::OutOfMemory(error)) = outcome {
-            self.health.out_of_memory.get_or_insert(error);
+        if let Err(Failure::OutOfMemory) = outcome {
             job.status = Status::CAPACITY_EXCEEDED;
         }
         let (status, work) = (job.status, job.work);

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use flashrig_flash::{Nanos, OutOfMemory};
+use flashrig_flash::Nanos;
 use flashrig_nvme::logs::ErrorEntry;
 use flashrig_nvme::{Command, CompletionStatus, Status};
 
@@ -27,7 +27,6 @@ pub(crate) struct Health {
     pub(crate) interrupts: u64,
     pub(crate) urgent_commands: u64,
     pub(crate) barrier_commands: u64,
-    pub(crate) out_of_memory: Option<OutOfMemory>,
     pub(crate) errors: u64,
     /// Newest first.
     pub(crate) error_log: VecDeque<ErrorEntry>,

@@ -45,16 +45,18 @@ impl Device for InProcess {
         if self.is_ahead_of(now) {
             return Ok(self.reached);
         }
-        self.reached = now;
         self.firmware.fetch();
-        let mut has_posted = !self.firmware.advance(now).is_empty();
-        if !has_posted && quiet_until > now {
-            self.reached = self.firmware.skip_ahead(quiet_until);
-            has_posted = !self.firmware.advance(self.reached).is_empty();
-        }
+        let (reached, posted) = self.firmware.advance_to_completion(now, quiet_until);
+        let has_posted = !posted.is_empty();
+        self.reached = reached;
         self.firmware.signal(self.reached);
         // A completion makes room for a command that waits in its queue.
         Ok(if has_posted { self.reached } else { self.firmware.next_deadline() })
+    }
+
+    #[inline]
+    fn anticipate(&mut self, offset: u64) {
+        self.firmware.flash().prefetch(offset);
     }
 
     #[inline]

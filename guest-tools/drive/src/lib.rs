@@ -91,6 +91,10 @@ pub trait Drive {
     /// the command ID and the data pointer.
     fn submit(&mut self, tag: Tag, command: Command, bytes: usize);
 
+    /// Says that a command at this byte will be submitted soon. That changes no result, but lets
+    /// a drive in virtual time hide a miss of the CPU's cache, as a real one does by batching.
+    fn anticipate(&mut self, _offset: u64) {}
+
     /// Sends what is queued, and lets the drive catch up with `now`. Returns when to reap and poll
     /// again, unless something is submitted first.
     ///

@@ -1,10 +1,14 @@
 //! A closed-loop load: each drive's queue is kept full.
 
+use std::collections::VecDeque;
+
 use flashrig_drive::{Clock, Completed, Drive, Info, Nanos, Tag};
 use flashrig_nvme::Command;
 use flashrig_nvme::io::IoOpcode;
 
 use crate::{Error, Report};
+
+const LOOKAHEAD: usize = 4;
 
 /// When to stop submitting. What is in flight then still completes.
 #[derive(Clone, Copy, Debug)]
@@ -45,6 +49,8 @@ struct Stream {
     places: u64,
     blocks: u32,
     cursor: u64,
+    /// The places of the next commands, drawn early so that the drive can be told.
+    coming: VecDeque<u64>,
     /// When each tag was submitted, and whether it reads.
     in_flight: Vec<(Nanos, bool)>,
 }
@@ -66,13 +72,18 @@ impl Stream {
         }
         let (places, blocks) = (info.capacity / bytes, (bytes / block_size) as u32);
         let in_flight = vec![(Nanos::ZERO, false); info.depth.into()];
-        Ok(Self { info, random, places, blocks, cursor: 0, in_flight })
+        Ok(Self { info, random, places, blocks, cursor: 0, coming: VecDeque::new(), in_flight })
     }
 
     #[inline]
     fn submit(&mut self, load: &Load, drive: &mut impl Drive, tag: Tag, now: Nanos) {
-        let place = if load.random { self.random.u64(..self.places) } else { self.cursor };
-        self.cursor = if place + 1 == self.places { 0 } else { place + 1 };
+        while self.coming.len() <= LOOKAHEAD {
+            let place = if load.random { self.random.u64(..self.places) } else { self.cursor };
+            self.cursor = if place + 1 == self.places { 0 } else { place + 1 };
+            drive.anticipate(place * self.info.buffer_bytes as u64);
+            self.coming.push_back(place);
+        }
+        let place = self.coming.pop_front().expect("it was just filled");
         let is_read = match load.read_percent {
             0 => false,
             100.. => true,
@@ -141,6 +152,8 @@ impl Load {
                 }
             }
         }
+        report.reads.settle();
+        report.writes.settle();
         Ok(report)
     }
 }

@@ -4,11 +4,15 @@ use flashrig_drive::Nanos;
 use flashrig_nvme::Status;
 use hdrhistogram::Histogram;
 
+const BATCH: usize = 64;
+
 /// A distribution of latencies. The mean and the extremes are exact, and quantiles are within
 /// 0.01%. All are zero without samples.
 #[derive(Clone, Debug)]
 pub struct Latencies {
     histogram: Histogram<u64>,
+    /// Samples that are not counted yet. Counted together, their cache misses overlap.
+    recent: Vec<Nanos>,
     sum: u128,
     min: Nanos,
     max: Nanos,
@@ -17,16 +21,32 @@ pub struct Latencies {
 impl Default for Latencies {
     fn default() -> Self {
         let histogram = Histogram::new_with_max(1 << 62, 4).expect("the bounds are valid");
-        Self { histogram, sum: 0, min: Nanos::NEVER, max: Nanos::ZERO }
+        Self {
+            histogram,
+            recent: Vec::with_capacity(BATCH),
+            sum: 0,
+            min: Nanos::NEVER,
+            max: Nanos::ZERO,
+        }
     }
 }
 
 impl Latencies {
     #[inline]
     pub(crate) fn record(&mut self, latency: Nanos) {
-        self.histogram.saturating_record(latency.0);
-        self.sum += u128::from(latency.0);
-        (self.min, self.max) = (self.min.min(latency), self.max.max(latency));
+        self.recent.push(latency);
+        if self.recent.len() == BATCH {
+            self.settle();
+        }
+    }
+
+    /// Must follow the last sample.
+    pub(crate) fn settle(&mut self) {
+        for latency in self.recent.drain(..) {
+            self.histogram.saturating_record(latency.0);
+            self.sum += u128::from(latency.0);
+            (self.min, self.max) = (self.min.min(latency), self.max.max(latency));
+        }
     }
 
     /// The number of samples.
@@ -110,6 +130,7 @@ mod tests {
             (Nanos(0), Nanos(0), 0.0)
         );
         (1..=10_000).for_each(|n| latencies.record(Nanos(n * 1001)));
+        latencies.settle();
         assert_eq!(latencies.mean(), 5000.5 * 1001.0);
         for (share, exact) in [(0.5, 5_005_000), (0.99, 9_909_900), (1.0, 10_010_000)] {
             assert!(latencies.quantile(share).0.abs_diff(exact) <= exact / 10_000, "{share}");

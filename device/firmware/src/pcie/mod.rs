@@ -105,7 +105,7 @@ impl<B: Bus> Pcie<B> {
     }
 
     /// Whether a command can be taken from the queue. It reads shadow doorbells only at need.
-    #[inline]
+    #[inline(always)]
     fn can_fetch(&mut self, queue: QueueId) -> Result<bool, Unmapped> {
         let (Some(sq), false) = (&mut self.submission[usize::from(queue)], self.broken) else {
             return Ok(false);

@@ -3,6 +3,7 @@
 
 use std::collections::VecDeque;
 
+use super::resources::Event;
 use super::{Flash, Host, Tag};
 use crate::cache::EntryId;
 use crate::ftl::{Step, Urgency};
@@ -62,14 +63,17 @@ impl Flash {
         }
     }
 
-    /// The die's deadline has come.
-    pub(super) fn die_event(&mut self, id: DieId, host: &mut impl Host) {
-        let die = &mut self.dies[id];
-        if die.sensing > 0 {
-            let transfer = self.config.timing.transfer * std::mem::take(&mut die.sensing);
-            let done = self.channels[die.channel].book(self.now, transfer);
-            return self.deadlines.set(id, done);
-        }
+    #[inline]
+    pub(super) fn sensed(&mut self, id: DieId) {
+        let die = &self.dies[id];
+        let done =
+            self.channels[die.channel].book(self.now, self.config.timing.transfer * die.sensing);
+        self.calendar.add(Event::Transferred, done, id as u64);
+    }
+
+    #[inline]
+    pub(super) fn operation_ended(&mut self, id: DieId, host: &mut impl Host) {
+        let die = &self.dies[id];
         // The die counts as busy until the end, so that whatever comes up meanwhile is queued.
         match die.current.expect("only a busy die has a deadline") {
             Operation::Read { tag, bytes, .. } => self.send_to_host(tag, bytes.into()),
@@ -151,41 +155,45 @@ impl Flash {
             self.begin(die, Operation::Collect);
         } else {
             self.dies[die].current = None;
-            self.deadlines.set(die, Nanos::NEVER);
         }
     }
 
     #[inline(always)]
     fn begin(&mut self, die: DieId, operation: Operation) {
         self.dies[die].current = Some(operation);
-        let deadline = match operation {
+        match operation {
             Operation::Read { pages, .. } => self.begin_sense(die, pages),
             Operation::Merge(_) => self.begin_sense(die, 1),
             Operation::Program => self.begin_program(die),
             Operation::Collect => self.begin_step(die),
-        };
-        self.deadlines.set(die, deadline);
+        }
     }
 
-    fn begin_step(&mut self, die: DieId) -> Nanos {
+    fn begin_step(&mut self, die: DieId) {
         self.dies[die].step = self.ftl.begin_step(die);
         match self.dies[die].step {
             Step::Read(pages) => self.begin_sense(die, pages),
             Step::Program => self.begin_program(die),
-            Step::Erase => self.now + self.config.timing.erase,
+            Step::Erase => {
+                self.calendar.add(Event::Erased, self.now + self.config.timing.erase, die as u64)
+            }
         }
     }
 
-    fn begin_sense(&mut self, die: DieId, pages: u32) -> Nanos {
+    #[inline(always)]
+    fn begin_sense(&mut self, die: DieId, pages: u32) {
+        self.dies[die].sensing = pages;
+        let done = self.now + self.config.timing.read;
         // A transfer that takes no time needs no event.
-        if self.config.timing.transfer > Nanos::ZERO {
-            self.dies[die].sensing = pages;
+        match self.config.timing.transfer {
+            Nanos::ZERO => self.calendar.add(Event::Transferred, done, die as u64),
+            _ => self.calendar.add(Event::Sensed, done, die as u64),
         }
-        self.now + self.config.timing.read
     }
 
-    fn begin_program(&mut self, die: DieId) -> Nanos {
+    fn begin_program(&mut self, die: DieId) {
         let transfer = self.config.timing.transfer * self.ftl.layout.unit_pages;
-        self.channels[self.dies[die].channel].book(self.now, transfer) + self.config.timing.program
+        let loaded = self.channels[self.dies[die].channel].book(self.now, transfer);
+        self.calendar.add(Event::Programmed, loaded + self.config.timing.program, die as u64);
     }
 }

@@ -10,8 +10,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use self::dies::Die;
-use self::resources::{Deadlines, Link, Serial, Timeline};
-use self::write::Arrival;
+use self::resources::{Calendar, Event, Link, Serial};
 use crate::cache::{Cache, EntryId};
 use crate::config::{Config, ConfigError};
 use crate::ftl::Ftl;
@@ -55,8 +54,8 @@ pub enum Request {
 pub enum Failure {
     /// [`Host::fetch`] failed.
     Transfer,
-    /// The page could not be stored.
-    OutOfMemory(OutOfMemory),
+    /// The page could not be stored; [`Flash::out_of_memory`] has the figures.
+    OutOfMemory,
 }
 
 /// The other end of the link. Offsets count from the start of the request.
@@ -99,19 +98,19 @@ pub struct Flash {
     pub(crate) ftl: Ftl,
     cache: Cache,
     cache_enabled: bool,
+    out_of_memory: Option<OutOfMemory>,
     slots: Vec<Slot>,
     /// The time of the last event.
     now: Nanos,
 
     processor: Serial,
-    decoded: Timeline<Tag>,
     to_host: Link,
-    returned: Timeline<Tag>,
     from_host: Link,
-    arrived: Timeline<Arrival>,
+    /// The entries whose pages are crossing it, in order.
+    arriving: VecDeque<EntryId>,
     channels: Vec<Serial>,
     dies: Vec<Die>,
-    deadlines: Deadlines,
+    calendar: Calendar,
 
     /// Writes that wait for room in the cache.
     admitting: VecDeque<Tag>,
@@ -138,17 +137,16 @@ impl Flash {
             ftl: Ftl::new(config, layout)?,
             cache: Cache::new(cache_slots),
             cache_enabled: true,
+            out_of_memory: None,
             slots: std::iter::repeat_with(idle).take(tags).collect(),
             now: Nanos::ZERO,
             processor: Serial::default(),
-            decoded: Timeline::new(tags),
             to_host: Link::new(config.timing.link_bandwidth),
-            returned: Timeline::new(tags),
             from_host: Link::new(config.timing.link_bandwidth),
-            arrived: Timeline::new(tags),
+            arriving: VecDeque::new(),
             channels: vec![Serial::default(); config.geometry.channels as usize],
             dies: (0..dies).map(|die| Die::new(die % config.geometry.channels as usize)).collect(),
-            deadlines: Deadlines::new(dies),
+            calendar: Calendar::new(),
             admitting: VecDeque::with_capacity(tags),
             flushing: VecDeque::with_capacity(tags),
             hungry: (0..dies).collect(),
@@ -174,21 +172,23 @@ impl Flash {
         self.take_firmware_turn(now.max(self.now), tag);
     }
 
-    /// Makes a coming request at `offset`, which is within the capacity, cheaper for the host.
+    /// Makes a coming request at `offset` cheaper for the host's CPU.
     #[inline]
     pub fn prefetch(&self, offset: u64) {
-        self.ftl.prefetch(page_of(offset));
+        if offset < self.config.capacity {
+            self.ftl.prefetch(page_of(offset));
+        }
     }
 
     /// When [`Self::advance`] next has work; [`Nanos::NEVER`] if it has none.
     #[inline]
     pub fn next_deadline(&self) -> Nanos {
-        let host_side = self.decoded.next().min(self.returned.next()).min(self.arrived.next());
-        host_side.min(self.deadlines.next().0)
+        self.calendar.next().0
     }
 
     /// Handles what is due by `now`, in the order of time. It stops after a bounded amount of
     /// work; [`Self::next_deadline`] then still lies in the past, and the model loses no time.
+    #[inline]
     pub fn advance(&mut self, now: Nanos, host: &mut impl Host) {
         for _ in 0..EVENT_BUDGET {
             if self.step(now, host).is_none() {
@@ -198,13 +198,14 @@ impl Flash {
     }
 
     /// Handles the next event if it is due by `limit`, and returns its time.
-    #[inline]
+    #[inline(always)]
     pub fn step(&mut self, limit: Nanos, host: &mut impl Host) -> Option<Nanos> {
-        let at = self.next_deadline();
+        let (at, kind) = self.calendar.next();
         if at > limit || at == Nanos::NEVER {
             return None;
         }
-        self.handle_event(at, host);
+        self.now = at;
+        self.handle(kind, host);
         Some(at)
     }
 
@@ -221,6 +222,11 @@ impl Flash {
     /// What it has done.
     pub fn stats(&self) -> Stats {
         self.ftl.stats
+    }
+
+    /// Why a write first failed for lack of memory, if one has.
+    pub fn out_of_memory(&self) -> Option<OutOfMemory> {
+        self.out_of_memory
     }
 
     /// The mean number of times that a block has been erased since the counters started.
@@ -247,27 +253,24 @@ impl Flash {
         })
     }
 
-    fn handle_event(&mut self, at: Nanos, host: &mut impl Host) {
-        self.now = at;
-        let (due, die) = self.deadlines.next();
-        if at == self.returned.next() {
-            let tag = self.returned.pop();
-            self.release(tag, host);
-        } else if at == due {
-            self.die_event(die, host);
-        } else if at == self.arrived.next() {
-            let arrival = self.arrived.pop();
-            self.arrive(arrival, host);
-        } else {
-            let tag = self.decoded.pop();
-            self.start(tag, host);
+    #[inline(always)]
+    fn handle(&mut self, kind: Event, host: &mut impl Host) {
+        let subject = self.calendar.take(kind);
+        match kind {
+            Event::Decoded => self.start(subject as Tag, host),
+            Event::Sensed => self.sensed(subject as DieId),
+            Event::Transferred | Event::Programmed | Event::Erased => {
+                self.operation_ended(subject as DieId, host);
+            }
+            Event::Returned => self.release(subject as Tag, host),
+            Event::Arrived => self.arrive(subject as Tag, host),
         }
     }
 
     #[inline]
     fn take_firmware_turn(&mut self, now: Nanos, tag: Tag) {
         let done = self.processor.book(now, self.config.timing.command);
-        self.decoded.push(done, tag);
+        self.calendar.add(Event::Decoded, done, tag.into());
     }
 
     fn start(&mut self, tag: Tag, host: &mut impl Host) {

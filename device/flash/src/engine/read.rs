@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::dies::Operation;
+use super::resources::Event;
 use super::{Flash, Host, Tag, page_of, part_of_page};
 use crate::store::Handle;
 use crate::units::PhysicalPage;
@@ -63,7 +64,7 @@ impl Flash {
     pub(super) fn send_to_host(&mut self, tag: Tag, bytes: u64) {
         let done = self.to_host.book(self.now, bytes);
         match &mut self.slots[usize::from(tag)].pending {
-            1 => self.returned.push(done, tag),
+            1 => self.calendar.add(Event::Returned, done, tag.into()),
             pending => *pending -= 1,
         }
     }

@@ -1,8 +1,9 @@
 //! The parts that work takes turns on, and the order in which their turns end.
 
 use std::collections::VecDeque;
+use std::hint::select_unpredictable;
 
-use crate::units::{DieId, Nanos, PAGE};
+use crate::units::{Nanos, PAGE};
 
 /// Something that serves one piece of work at a time, in the order asked.
 #[derive(Clone, Default)]
@@ -42,57 +43,70 @@ fn link_time(bytes: u64, bandwidth: Option<u64>) -> Nanos {
     bandwidth.map_or(Nanos::ZERO, |rate| Nanos((bytes * 1_000_000_000 + rate / 2) / rate))
 }
 
-/// Events that are scheduled in the order of their times, as the turns of a [`Serial`] are.
-pub(super) struct Timeline<T> {
-    events: VecDeque<(Nanos, T)>,
-    next: Nanos,
+/// A kind of event. Of two at the same time, the kind that is listed first goes first.
+#[derive(Clone, Copy)]
+pub(super) enum Event {
+    /// The last of a read has crossed the link; by tag.
+    Returned,
+    /// Sensed pages have crossed the channel; by die.
+    Transferred,
+    /// By die.
+    Sensed,
+    /// By die.
+    Programmed,
+    /// By die.
+    Erased,
+    /// A page of a write has crossed the link; by tag.
+    Arrived,
+    /// The firmware has had its turn at a command; by tag.
+    Decoded,
 }
 
-impl<T> Timeline<T> {
-    pub(super) fn new(capacity: usize) -> Self {
-        Self { events: VecDeque::with_capacity(capacity), next: Nanos::NEVER }
-    }
+const KINDS: usize = Event::Decoded as usize + 1;
 
-    pub(super) fn next(&self) -> Nanos {
-        self.next
-    }
-
-    pub(super) fn push(&mut self, at: Nanos, event: T) {
-        debug_assert!(self.events.back().is_none_or(|last| last.0 <= at));
-        self.next = self.next.min(at);
-        self.events.push_back((at, event));
-    }
-
-    pub(super) fn pop(&mut self) -> T {
-        let (_, event) = self.events.pop_front().expect("an event is due");
-        self.next = self.events.front().map_or(Nanos::NEVER, |first| first.0);
-        event
-    }
+/// What is yet to happen. Events of one kind take about equally long, so they are scheduled nearly
+/// in order, and a list for each kind is much cheaper than one heap.
+pub(super) struct Calendar {
+    lists: [VecDeque<(Nanos, u64)>; KINDS],
+    firsts: [Nanos; KINDS],
 }
 
-/// Each die's one deadline, in a tournament tree: an update has no branch to mispredict.
-pub(super) struct Deadlines {
-    /// Time in the upper half and die in the lower. Node `n` is the least of `2n` and `2n + 1`.
-    nodes: Vec<u128>,
-}
-
-impl Deadlines {
-    pub(super) fn new(dies: usize) -> Self {
-        Self { nodes: vec![u128::MAX; 2 * dies.next_power_of_two()] }
+impl Calendar {
+    pub(super) fn new() -> Self {
+        Self { lists: Default::default(), firsts: [Nanos::NEVER; KINDS] }
     }
 
-    pub(super) fn next(&self) -> (Nanos, DieId) {
-        (Nanos((self.nodes[1] >> 64) as u64), self.nodes[1] as DieId)
+    #[inline(always)]
+    pub(super) fn next(&self) -> (Nanos, Event) {
+        let earlier = |a: (Nanos, Event), b: (Nanos, Event)| select_unpredictable(b.0 < a.0, b, a);
+        let pair = |a: Event, b: Event| {
+            earlier((self.firsts[a as usize], a), (self.firsts[b as usize], b))
+        };
+        // As a tree, because this is on the path from each event to the next.
+        let reads =
+            earlier(pair(Event::Returned, Event::Transferred), pair(Event::Sensed, Event::Sensed));
+        let rest =
+            earlier(pair(Event::Programmed, Event::Erased), pair(Event::Arrived, Event::Decoded));
+        earlier(reads, rest)
     }
 
-    pub(super) fn set(&mut self, die: DieId, at: Nanos) {
-        let mut node = self.nodes.len() / 2 + die;
-        let mut least = u128::from(at.0) << 64 | die as u128;
-        self.nodes[node] = least;
-        while node > 1 {
-            least = least.min(self.nodes[node ^ 1]);
-            node /= 2;
-            self.nodes[node] = least;
+    #[inline(always)]
+    pub(super) fn add(&mut self, kind: Event, at: Nanos, subject: u64) {
+        let (list, first) = (&mut self.lists[kind as usize], &mut self.firsts[kind as usize]);
+        *first = at.min(*first);
+        if list.back().is_none_or(|last| last.0 <= at) {
+            list.push_back((at, subject));
+        } else {
+            list.insert(list.partition_point(|event| event.0 <= at), (at, subject));
         }
+    }
+
+    /// Removes the first event of a kind, and returns its subject.
+    #[inline(always)]
+    pub(super) fn take(&mut self, kind: Event) -> u64 {
+        let list = &mut self.lists[kind as usize];
+        let (_, subject) = list.pop_front().expect("an event is due");
+        self.firsts[kind as usize] = list.front().map_or(Nanos::NEVER, |first| first.0);
+        subject
     }
 }

@@ -3,19 +3,14 @@
 use std::ops::Range;
 
 use super::dies::Operation;
+use super::resources::Event;
 use super::{Failure, Flash, Host, Request, Tag, page_of, part_of_page};
-use crate::cache::EntryId;
+use crate::memory::OutOfMemory;
 use crate::store::Handle;
 use crate::units::{DieId, PAGE};
 
 /// Mappings that one turn of the firmware clears. A long trim takes many turns.
 const TRIM_STEP: u32 = 512;
-
-/// A page of a write that is crossing the link.
-pub(super) struct Arrival {
-    tag: Tag,
-    entry: EntryId,
-}
 
 /// The pages that lie wholly in a range, in bytes. Empty if there are none.
 fn whole_pages(range: &Range<u64>) -> Range<u64> {
@@ -68,9 +63,9 @@ impl Flash {
         self.feed_dies();
     }
 
-    pub(super) fn arrive(&mut self, Arrival { tag, entry }: Arrival, host: &mut impl Host) {
+    pub(super) fn arrive(&mut self, tag: Tag, host: &mut impl Host) {
         self.release(tag, host);
-        self.cache.transferred(entry);
+        self.cache.transferred(self.arriving.pop_front().expect("a page was on its way"));
         self.feed_dies();
     }
 
@@ -154,7 +149,7 @@ impl Flash {
             return Ok(more);
         }
 
-        self.ftl.reserve(page).map_err(Failure::OutOfMemory)?;
+        self.ftl.reserve(page).map_err(|error| self.starved(error))?;
         let mut data = Handle::ZEROS;
         if self.config.keep_data {
             let offset = (cursor - range.start) as usize;
@@ -171,11 +166,17 @@ impl Flash {
             self.cache.insert(page, data, part.len() as u16, through.then_some(tag), awaited);
         self.slots[usize::from(tag)].pending += 1 + u32::from(through);
         let done = self.from_host.book(self.now, if is_zero { 0 } else { part.len() as u64 });
-        self.arrived.push(done, Arrival { tag, entry });
+        self.calendar.add(Event::Arrived, done, tag.into());
+        self.arriving.push_back(entry);
         if let Some(place) = stored {
             self.enqueue(self.ftl.die_of(place), Operation::Merge(entry));
         }
         Ok(more)
+    }
+
+    fn starved(&mut self, error: OutOfMemory) -> Failure {
+        self.out_of_memory.get_or_insert(error);
+        Failure::OutOfMemory
     }
 
     /// A new page: `old` or zeros, with `part` of it replaced by `fill`.
@@ -185,8 +186,9 @@ impl Flash {
         part: Range<usize>,
         fill: impl FnOnce(&mut [u8]) -> bool,
     ) -> Result<Handle, Failure> {
+        let data = self.ftl.store.allocate(&mut self.ftl.budget);
+        let data = data.map_err(|error| self.starved(error))?;
         let store = &mut self.ftl.store;
-        let data = store.allocate(&mut self.ftl.budget).map_err(Failure::OutOfMemory)?;
         if part.len() < PAGE {
             let old = *store.bytes(old.unwrap_or(Handle::ZEROS));
             *store.bytes_mut(data) = old;

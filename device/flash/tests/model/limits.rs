@@ -38,7 +38,7 @@ fn out_of_memory_fails_the_write_and_keeps_the_rest() {
     let mut rig = Rig::new(&config);
     rig.run(write(0, 64 * K4, true));
     rig.submit(0, write(64 * K4, 64 * K4, true), 1);
-    assert!(matches!(rig.wait().2, Err(Failure::OutOfMemory(_))));
+    assert!(matches!(rig.wait().2, Err(Failure::OutOfMemory)));
     rig.submit(0, read(0, 64 * K4), 0);
     rig.wait().2.unwrap();
     assert!(rig.host.data[0].iter().all(|&byte| byte == 0xab));

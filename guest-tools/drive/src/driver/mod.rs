@@ -29,6 +29,9 @@ pub trait Device {
         false
     }
 
+    /// As [`Drive::anticipate`].
+    fn anticipate(&mut self, _offset: u64) {}
+
     /// The device has shown that it is alive.
     fn heard_from(&mut self, _now: Nanos) {}
 }
@@ -61,6 +64,11 @@ impl<D: Device> Drive for Driver<D> {
             _ => self.shape.list(tag),
         };
         self.queue.push(&self.dma, &command);
+    }
+
+    #[inline]
+    fn anticipate(&mut self, offset: u64) {
+        self.device.anticipate(offset);
     }
 
     #[inline]

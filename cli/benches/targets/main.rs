@@ -1,0 +1,44 @@
+//! Measures the figures of docs/performance.md. Give names to run only some.
+
+#[path = "../../tests/common/mod.rs"]
+mod common;
+mod guest;
+mod host;
+
+use std::fmt::Debug;
+use std::ops::RangeBounds;
+
+const BENCHMARKS: &[(&str, fn())] = &[
+    ("virtual", host::virtual_time),
+    ("real", host::real_time),
+    ("idle", host::idle),
+    ("memory", host::memory),
+    ("boot", guest::boot),
+    ("guest", guest::against_qemu),
+    ("slowdown", guest::slowdown),
+];
+
+fn main() {
+    let wanted: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
+    for (name, benchmark) in BENCHMARKS {
+        if wanted.is_empty() || wanted.iter().any(|wanted| wanted == name) {
+            println!("\n{name}");
+            benchmark();
+        }
+    }
+}
+
+fn median(samples: impl IntoIterator<Item = f64>) -> f64 {
+    let mut samples = Vec::from_iter(samples);
+    samples.sort_by(f64::total_cmp);
+    samples[samples.len() / 2]
+}
+
+fn show(what: &str, figure: f64) {
+    println!("  {what:<62}{figure:>12.2}");
+}
+
+fn judge(what: &str, figure: f64, target: impl RangeBounds<f64> + Debug) {
+    let verdict = if target.contains(&figure) { "met" } else { "MISSED" };
+    println!("  {what:<62}{figure:>12.2}  {verdict} ({target:?})");
+}

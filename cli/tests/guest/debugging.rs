@@ -1,0 +1,52 @@
+//! `run --gdb`.
+
+use std::io::Write;
+use std::process::Stdio;
+
+use crate::common::*;
+
+#[test]
+fn a_minute_at_a_breakpoint_is_no_time_for_guest_or_drive() {
+    let _turn = crate::one_vm();
+    let script = format!(
+        "{}\n{}",
+        include_str!("scripts/prelude.sh"),
+        "fio --name=w --filename=/dev/nvme0n1 --direct=1 --rw=write --offset=4m --size=64k \
+         --output-format=json; no_kernel_warnings"
+    );
+    let stats = tempfile::NamedTempFile::new().unwrap();
+    let mut command = flashrig("run --gdb --timeout 55s --set cache.size=0 --stats");
+    command.arg(stats.path()).args(["--", "bash", "-c", &script]).stdin(Stdio::piped());
+    let mut running = Running::start(&mut command);
+    // The commands of docs/gdb.md.
+    let session = "
+        break flashrig_firmware::firmware::Firmware::start_io if command.opcode == 1
+        continue
+        print *command
+        delete
+        break flashrig_flash::ftl::Ftl::write if page.0 == 1025
+        continue
+        backtrace
+        mapping 8192
+        mapping 9000
+        shell sleep 60
+        delete
+        continue
+    ";
+    running.child.stdin.take().unwrap().write_all(session.as_bytes()).unwrap();
+    let ended = running.wait();
+    let shown = [
+        "cdw10: 8192",
+        "device/flash/src/ftl/mod.rs",
+        "LBA 8192: channel 0, die 0, block 0, page 0",
+        "LBA 9000: unmapped",
+    ];
+    assert!(shown.iter().all(|text| ended.stderr.contains(text)), "{}", ended.stderr);
+
+    let job = ended.json()["jobs"][0].take();
+    assert_eq!((&job["error"], &job["write"]["total_ios"]), (&0.into(), &16.into()));
+    assert!(number(&job["write"]["clat_ns"]["max"]) < 30e9, "{job}");
+    let stats: serde_json::Value = serde_json::from_reader(stats).unwrap();
+    assert!(number(&stats["stopped_seconds"]) >= 60.0, "{stats}");
+    assert!(number(&stats["lateness_us"]["max"]) < 30e6, "{stats}");
+}

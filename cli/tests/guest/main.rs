@@ -1,0 +1,15 @@
+//! The drive in a real guest, with stock drivers and tools. These need QEMU, and fetch it.
+
+#[path = "../common/mod.rs"]
+mod common;
+mod debugging;
+mod launching;
+mod storage;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// Two guests at once would starve each other on a small machine.
+fn one_vm() -> MutexGuard<'static, ()> {
+    static TURN: Mutex<()> = Mutex::new(());
+    TURN.lock().unwrap_or_else(PoisonError::into_inner)
+}

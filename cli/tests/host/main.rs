@@ -1,0 +1,7 @@
+//! The commands that need no VM.
+
+mod bench;
+#[path = "../common/mod.rs"]
+mod common;
+mod serve;
+mod wrong_input;
