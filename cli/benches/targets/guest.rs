@@ -24,7 +24,7 @@ pub(crate) fn boot() {
 pub(crate) fn against_qemu() {
     let qemu = [
         "-blockdev",
-        "null-co,node-name=null,size=4G",
+        "null-co,node-name=null,size=4294967296",
         "-device",
         "nvme,serial=qemu,drive=null,ioeventfd=on,addr=0x10",
     ];

@@ -1,5 +1,6 @@
 set print thread-events off
 set print pretty on
+set print frame-arguments all
 handle SIGTERM nostop noprint pass
 handle SIGPIPE nostop noprint pass
 

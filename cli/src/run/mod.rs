@@ -91,6 +91,8 @@ impl Args {
         (config.command, config.qemu_args) = (self.command.clone(), self.qemu_arg.clone());
         let Attach::Nvme = self.attach;
         config.modules.push("nvme".into());
+        // nvme-cli maps the registers, which Linux otherwise refuses while its driver is bound.
+        config.kernel_args.push("iomem=relaxed".into());
         config.wait_for = (0..self.drive.drives).map(|n| format!("/dev/nvme{n}n1")).collect();
         if self.gdb {
             gdb::make_room(&mut config);

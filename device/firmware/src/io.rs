@@ -40,7 +40,11 @@ impl Firmware {
     /// Never inlined, so that a debugger can stop on every I/O command.
     #[inline(never)]
     pub(crate) fn start_io(&mut self, tag: Tag, port: usize, command: &Command) {
-        if let Err(status) = self.check_io(command).and_then(|run| run(self, tag, port, command)) {
+        let started = match self.check_io(command) {
+            Ok(handler) => handler(self, tag, port, command),
+            Err(status) => Err(status),
+        };
+        if let Err(status) = started {
             self.complete(tag, self.now, status, 0);
         }
     }

@@ -1,13 +1,13 @@
 //! The logical-to-physical map.
 //!
-//! A flat table would cost 4 KiB for each scattered write to a large drive. So each 16 MiB of
+//! A flat table would cost 4 KiB for each scattered write to a large drive. So each 32 MiB of
 //! addresses starts as a sorted list, and becomes a table once that is about as small.
 
 use crate::memory::{Budget, LazyArray, OutOfMemory, prefetch};
 use crate::units::{LogicalPage, PhysicalPage};
 
-const CHUNK_PAGES: usize = 4096;
-const LONGEST_LIST: usize = 2304;
+const CHUNK_PAGES: usize = 8192;
+const LONGEST_LIST: usize = 4608;
 const UNMAPPED: u32 = u32::MAX;
 
 /// What a page's first write is charged: its entry here, and its share of out-of-band data.
