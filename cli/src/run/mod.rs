@@ -1,10 +1,12 @@
 //! `flashrig run`: a firmware process and a VM, for the length of one command.
 
 pub(crate) mod gdb;
+mod placement;
 mod watch;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::thread::available_parallelism;
 use std::time::Duration;
 
 use clap::{ValueEnum, value_parser};
@@ -58,6 +60,10 @@ pub(crate) struct Args {
     #[arg(long, value_name = "ARG", allow_hyphen_values = true)]
     qemu_arg: Vec<OsString>,
 
+    /// Pass one more argument to the guest's kernel; can be repeated
+    #[arg(long, value_name = "ARG")]
+    kernel_arg: Vec<String>,
+
     /// Write the drives' counters to this file as JSON at the end
     #[arg(long, value_name = "FILE")]
     stats: Option<PathBuf>,
@@ -97,6 +103,13 @@ impl Args {
         if self.gdb {
             gdb::make_room(&mut config);
         }
+        // Waking an idle core can take a busy host a millisecond, which would show in latencies.
+        let has_cores = available_parallelism().is_ok_and(|n| n.get() > self.cpus as usize);
+        if self.slowdown > 1 && has_cores && !self.kernel_arg.iter().any(|a| a.starts_with("idle="))
+        {
+            config.kernel_args.push("idle=poll".into());
+        }
+        config.kernel_args.extend(self.kernel_arg.iter().cloned());
         config
     }
 }
@@ -125,7 +138,7 @@ pub(crate) fn run(args: &Args) -> Outcome {
     let mut gdb = args.gdb.then(|| Gdb::attach(&dir, &firmware, &watch)).transpose()?;
     let status = Vm::start(&qemu, &image, &dir, &config)
         .map_err(Into::into)
-        .and_then(|vm| watch.guest(vm, &mut firmware, gdb.as_mut()));
+        .and_then(|vm| watch.guest(vm, args.cpus, &mut firmware, gdb.as_mut()));
 
     // The counters are worth having even if the guest failed or was cut short.
     let ended = firmware.finish(|| watch.check_signals());

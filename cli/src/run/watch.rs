@@ -50,6 +50,7 @@ impl Watch {
     pub(super) fn guest(
         &self,
         mut vm: Vm,
+        cpus: u32,
         firmware: &mut FirmwareProcess,
         mut gdb: Option<&mut Gdb>,
     ) -> Outcome {
@@ -57,12 +58,16 @@ impl Watch {
             super::gdb::explain_shell(socket);
         }
         let (mut spent, mut counted_to) = (Duration::ZERO, Instant::now());
+        let mut has_booted = false;
         loop {
             let status = vm.wait_timeout(TICK);
             // If the firmware has died, that is the cause of whatever QEMU says.
             firmware.check()?;
             if let Some(status) = status? {
                 return Ok(status);
+            }
+            if vm.has_booted() && !std::mem::replace(&mut has_booted, true) {
+                super::placement::arrange(firmware.pid(), vm.pid(), cpus);
             }
             let since = std::mem::replace(&mut counted_to, Instant::now());
             if firmware.is_stopped() {

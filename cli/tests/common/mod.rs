@@ -12,7 +12,9 @@ use tempfile::TempDir;
 
 /// The binary with these arguments, split at spaces.
 pub(crate) fn flashrig(args: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_flashrig"));
+    // `make test` names the release build, which is what users run and debug.
+    let binary = std::env::var_os("FLASHRIG_BINARY");
+    let mut command = Command::new(binary.unwrap_or(env!("CARGO_BIN_EXE_flashrig").into()));
     command.args(args.split_whitespace()).stdin(Stdio::null());
     command
 }

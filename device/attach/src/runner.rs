@@ -144,7 +144,10 @@ impl Runner {
             }
             self.log_starvation();
         }
-        self.drives.iter_mut().for_each(|drive| drive.signal(now));
+        if self.drives.iter_mut().fold(false, |any, drive| drive.signal(now) | any) {
+            // Without KVM, a thread of QEMU's passes the interrupt on, and may need this core.
+            std::thread::yield_now();
+        }
         (now, has_fetched || !self.posted.is_empty())
     }
 

@@ -176,11 +176,14 @@ impl Firmware {
         (self.now, &self.posted)
     }
 
-    /// Raises the interrupts that are due by `now`.
-    pub fn signal(&mut self, now: Nanos) {
+    /// Raises the interrupts that are due by `now`, and says whether there were any.
+    #[inline]
+    pub fn signal(&mut self, now: Nanos) -> bool {
+        let before = self.health.interrupts;
         for Controller { interrupts, transport, .. } in &mut self.controllers {
             self.health.interrupts += interrupts.raise_due(now, transport.as_mut());
         }
+        self.health.interrupts > before
     }
 
     /// When there next is work that no host has to ask for; [`Nanos::NEVER`] if there is none.

@@ -1,0 +1,29 @@
+# Each target installs what it needs; see ci/install.sh.
+
+export PATH := $(PATH):$(HOME)/.cargo/bin
+FLASHRIG := $(abspath $(or $(CARGO_TARGET_DIR),target))/release/flashrig
+SCRIPTS := .ci/run $(shell find ci cli images -name '*.sh')
+
+.PHONY: build demo test lint bench
+
+build:
+	ci/install.sh run
+	cargo build --release --locked
+
+demo: build
+	$(FLASHRIG) run --timeout 5m --capacity 1GiB --precondition steady -- \
+		fio --name=demo --filename=/dev/nvme0n1 --direct=1 --ioengine=libaio --iodepth=16 \
+		--rw=randrw --rwmixread=70 --bs=4k --runtime=5 --time_based
+
+test: lint build
+	FLASHRIG_BINARY=$(FLASHRIG) cargo test --workspace --locked
+
+lint:
+	ci/install.sh test
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets --locked -- -D warnings
+	shellcheck $(SCRIPTS)
+
+# `make bench ONLY="guest idle"` runs a part.
+bench: build
+	cargo bench --locked --package flashrig --bench targets -- $(ONLY)
