@@ -25,7 +25,7 @@ if ((${#missing[@]})); then
     ((EUID == 0)) || apt=(sudo "${apt[@]}")
     "${apt[@]}" update
     if [[ ${missing[*]} == *rustup* ]] && ! apt-cache show rustup >/dev/null 2>&1; then
-        echo "Please install Rust 1.88 or later with rustup, which this system does not package." >&2
+        echo "Please install Rust 1.89 or later with rustup, which this system does not package." >&2
         exit 1
     fi
     "${apt[@]}" install -y --no-install-recommends "${missing[@]}"

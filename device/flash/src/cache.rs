@@ -9,6 +9,7 @@ use std::collections::hash_map::Entry::Occupied;
 use rustc_hash::FxHashMap;
 
 use crate::engine::Tag;
+use crate::journal::Journal;
 use crate::store::Handle;
 use crate::units::LogicalPage;
 
@@ -26,6 +27,8 @@ pub(crate) struct Entry {
     pub(crate) host_bytes: u16,
     /// The write that waits for this entry to be programmed.
     pub(crate) waiter: Option<Tag>,
+    /// Its place in the journal, if the cache is protected.
+    pub(crate) record: Option<u32>,
     /// Transfers that must end before it can be programmed.
     awaited: u8,
     /// Newer data is on the NAND, or the page was trimmed, so this must not be mapped.
@@ -48,10 +51,14 @@ pub(crate) struct Cache {
     filling: usize,
     /// Somebody waits for an entry before this one.
     hurry_before: EntryId,
+    /// How many such entries no die has taken.
+    hurried: usize,
+    /// So many entries stay until somebody waits for them.
+    retained: usize,
 }
 
 impl Cache {
-    pub(crate) fn new(slots: usize) -> Self {
+    pub(crate) fn new(slots: usize, retained: usize) -> Self {
         Self {
             slots,
             entries: VecDeque::new(),
@@ -61,7 +68,13 @@ impl Cache {
             ready: VecDeque::new(),
             filling: 0,
             hurry_before: 0,
+            hurried: 0,
+            retained,
         }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.occupied
     }
 
     pub(crate) fn is_full(&self) -> bool {
@@ -90,12 +103,14 @@ impl Cache {
         data: Handle,
         host_bytes: u16,
         waiter: Option<Tag>,
+        record: Option<u32>,
         awaited: u8,
     ) -> EntryId {
         let id = self.next_id();
         let older = self.newest.insert(page, id);
         let (outdated, programmed) = (false, false);
-        let entry = Entry { page, data, host_bytes, waiter, awaited, outdated, programmed, older };
+        let entry =
+            Entry { page, data, host_bytes, waiter, record, awaited, outdated, programmed, older };
         self.entries.push_back(entry);
         self.occupied += 1;
         self.filling += 1;
@@ -117,26 +132,31 @@ impl Cache {
     /// Has every present entry programmed, even if that takes padding.
     pub(crate) fn hurry(&mut self) {
         self.hurry_before = self.next_id();
+        self.hurried = self.ready.len() + self.filling;
     }
 
     /// Whether to program a unit now. Less than a whole one goes only if somebody waits for it and
     /// nothing is on its way to fill it up.
     pub(crate) fn has_unit(&self, unit: usize) -> bool {
-        let is_awaited = |&id: &EntryId| id < self.hurry_before;
-        self.ready.len() >= unit || (self.filling == 0 && self.ready.iter().any(is_awaited))
+        let ready = self.ready.len();
+        match self.hurried {
+            0 => ready >= unit + self.retained || ready >= unit && self.is_full(),
+            _ => ready >= unit || ready > 0 && self.filling == 0,
+        }
     }
 
     pub(crate) fn take_unit(&mut self, unit: usize) -> impl Iterator<Item = EntryId> {
-        self.ready.drain(..unit.min(self.ready.len()))
+        let unit = self.ready.drain(..unit.min(self.ready.len()));
+        unit.inspect(|&id| self.hurried -= usize::from(id < self.hurry_before))
     }
 
-    /// Removes an entry that has been programmed.
-    pub(crate) fn remove(&mut self, id: EntryId) -> Entry {
+    /// Removes an entry that has been programmed. Its own record stays until it is mapped.
+    pub(crate) fn remove(&mut self, id: EntryId, journal: &mut Journal) -> Entry {
         let entry = &mut self.entries[(id - self.oldest) as usize];
         entry.programmed = true;
         let entry = *entry;
         self.occupied -= 1;
-        self.outdate(entry.older);
+        self.outdate(entry.older, journal);
         if let Occupied(newest) = self.newest.entry(entry.page)
             && *newest.get() == id
         {
@@ -149,12 +169,18 @@ impl Cache {
         entry
     }
 
-    pub(crate) fn trim(&mut self, page: LogicalPage) {
-        let newest = self.newest.remove(&page);
-        self.outdate(newest);
+    /// Outdates the page's entries. Returns the newest one's record, which must outlast the page's
+    /// place on the NAND, or a crash in between would bring older data back.
+    pub(crate) fn trim(&mut self, page: LogicalPage, journal: &mut Journal) -> Option<u32> {
+        let id = self.newest.remove(&page)?;
+        let entry = &mut self.entries[(id - self.oldest) as usize];
+        entry.outdated = true;
+        let (older, record) = (entry.older, entry.record.take());
+        self.outdate(older, journal);
+        record
     }
 
-    fn outdate(&mut self, mut next: Option<EntryId>) {
+    fn outdate(&mut self, mut next: Option<EntryId>, journal: &mut Journal) {
         while let Some(index) = next.and_then(|id| id.checked_sub(self.oldest)) {
             let entry = &mut self.entries[index as usize];
             // Either of these has had its turn at the older ones.
@@ -162,6 +188,9 @@ impl Cache {
                 return;
             }
             entry.outdated = true;
+            if let Some(record) = entry.record.take() {
+                journal.remove(record);
+            }
             next = entry.older;
         }
     }

@@ -89,6 +89,8 @@ pub struct CacheConfig {
     pub size: u64,
     /// Whether it outlasts a power cut, so that Flush and FUA need not wait for the NAND.
     pub protected: bool,
+    /// The share of it that is not programmed until more comes or somebody waits for it.
+    pub retain: f64,
 }
 
 impl Default for Config {
@@ -117,7 +119,7 @@ impl Default for Config {
                 forced: 0.02,
                 preemptive: false,
             },
-            cache: CacheConfig { size: 4 << 20, protected: false },
+            cache: CacheConfig { size: 4 << 20, protected: false, retain: 0.0 },
             tags: 1024,
             keep_data: true,
             memory_limit: None,
@@ -139,6 +141,9 @@ pub enum ConfigError {
          be exposed; raise ftl.overprovision, or use fewer dies or more and smaller blocks"
     )]
     NoRoom { capacity: Bytes, raw: Bytes, dies: u32, blocks: u32, reserved: u32, most: Bytes },
+
+    #[error(transparent)]
+    State(#[from] crate::StateError),
 
     #[error(transparent)]
     OutOfMemory(#[from] crate::OutOfMemory),
@@ -178,6 +183,16 @@ impl Config {
     /// Checks that a drive like this can work.
     pub fn validate(&self) -> Result<(), ConfigError> {
         self.layout().map(drop)
+    }
+
+    /// The pages that the cache holds.
+    pub(crate) fn cache_slots(&self, layout: &Layout) -> usize {
+        let unit = layout.unit_pages as usize;
+        match self.cache.size as usize / PAGE {
+            // Without a cache there are still buffers, enough to keep every die busy.
+            0 => 2 * layout.dies as usize * unit + 256,
+            slots => slots.max(unit),
+        }
     }
 
     pub(crate) fn layout(&self) -> Result<Layout, ConfigError> {
@@ -245,6 +260,7 @@ impl Config {
             self.cache.size == 0 || (PAGE as u64..=16 << 30).contains(&self.cache.size),
             format!("cache.size is {}; give 0, or 4KiB to 16GiB", Bytes(self.cache.size)),
         )?;
+        require((0.0..1.0).contains(&self.cache.retain), "cache.retain must be below 1".into())?;
         require(self.tags > 0, "a drive must serve at least one command".into())
     }
 }

@@ -7,7 +7,9 @@
 mod cache;
 mod config;
 mod engine;
+mod folder;
 mod ftl;
+mod journal;
 mod memory;
 mod precondition;
 mod stats;
@@ -15,7 +17,8 @@ mod store;
 mod units;
 
 pub use config::{CacheConfig, Config, ConfigError, GcConfig, Geometry, Timing};
-pub use engine::{Failure, Flash, Host, Location, Request, Tag};
+pub use engine::{Failure, Flash, Host, Location, PowerCut, Request, Tag};
+pub use folder::{Area, Folder, StateError};
 pub use ftl::victim::victim_policies;
 pub use memory::OutOfMemory;
 pub use precondition::{Precondition, PreconditionError};

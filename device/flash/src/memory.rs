@@ -5,14 +5,16 @@
 
 #![allow(unsafe_code, reason = "views a mapping as a slice without a check on each access")]
 
-use std::fs;
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 use std::path::Path;
+use std::sync::Arc;
+use std::{fmt, fs, io};
 
 use memmap2::{Advice, MmapMut, MmapOptions};
 use zerocopy::{FromBytes, IntoBytes};
 
+use crate::folder::{Area, Folder};
 use crate::units::Bytes;
 
 /// The host is asked once for this much.
@@ -20,28 +22,63 @@ const GRANT: u64 = 16 << 20;
 /// Left for the guest, and for the rest of this process.
 const MARGIN: u64 = 64 << 20;
 
-/// The host cannot hold more of the drive.
-#[derive(Clone, Copy, Debug, thiserror::Error)]
-#[error(
-    "the host is out of memory: the drive holds {} and cannot get {} more; use a smaller \
-     --capacity, write less of it, or free some memory",
-    Bytes(*held), Bytes(*wanted)
-)]
+/// The host cannot hold more of the drive, in its memory or in the drive's folder.
+#[derive(Clone, Copy, Debug)]
 pub struct OutOfMemory {
     held: u64,
     wanted: u64,
+    /// The error number, if it is the folder that cannot grow.
+    on_disk: Option<i32>,
 }
 
-/// Counts the memory that one drive has taken.
+impl fmt::Display for OutOfMemory {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (held, wanted) = (Bytes(self.held), Bytes(self.wanted));
+        match self.on_disk.map(io::Error::from_raw_os_error) {
+            Some(cause) => write!(
+                f,
+                "the --state folder cannot grow by {wanted}: {cause}; free some space on its disk"
+            ),
+            None => write!(
+                f,
+                "the host is out of memory: the drive holds {held} and cannot get {wanted} more; \
+                 use a smaller --capacity, write less of it, or free some memory"
+            ),
+        }
+    }
+}
+
+impl std::error::Error for OutOfMemory {}
+
+/// Counts the memory that one drive has taken, and knows the folder that backs it.
 pub(crate) struct Budget {
     limit: u64,
     held: u64,
     granted: u64,
+    folder: Option<Arc<Folder>>,
 }
 
 impl Budget {
-    pub(crate) fn new(limit: Option<u64>) -> Self {
-        Self { limit: limit.unwrap_or(u64::MAX), held: 0, granted: 0 }
+    pub(crate) fn new(limit: Option<u64>, folder: Option<Arc<Folder>>) -> Self {
+        Self { limit: limit.unwrap_or(u64::MAX), held: 0, granted: 0, folder }
+    }
+
+    /// The bytes of an area on disk, if the drive has a folder.
+    pub(crate) fn stored(&self, area: Area) -> Option<u64> {
+        self.folder.as_ref().map(|folder| folder.len(area))
+    }
+
+    /// Makes the first `bytes` of an area safe to touch.
+    pub(crate) fn back(&self, area: Area, bytes: u64) -> Result<(), OutOfMemory> {
+        let Some(folder) = &self.folder else { return Ok(()) };
+        folder.grow(area, bytes).map_err(|cause| OutOfMemory {
+            on_disk: Some(cause.raw_os_error().unwrap_or_default()),
+            ..self.refusal(bytes.saturating_sub(folder.len(area)))
+        })
+    }
+
+    pub(crate) fn refund(&mut self, bytes: u64) {
+        self.held -= bytes;
     }
 
     /// Accounts for `bytes` that are about to be touched.
@@ -66,7 +103,7 @@ impl Budget {
     }
 
     pub(crate) fn refusal(&self, wanted: u64) -> OutOfMemory {
-        OutOfMemory { held: self.held, wanted }
+        OutOfMemory { held: self.held, wanted, on_disk: None }
     }
 }
 
@@ -129,6 +166,27 @@ impl<T: FromBytes + IntoBytes> LazyArray<T> {
         Ok(Self { map, element: PhantomData })
     }
 
+    /// Elements `first..first + len` of an area of the drive's folder, if it has one. Only what
+    /// [`Budget::back`] has covered may be touched.
+    pub(crate) fn backed(
+        area: Area,
+        first: usize,
+        len: usize,
+        budget: &Budget,
+    ) -> Result<Self, OutOfMemory> {
+        let Some(folder) = budget.folder.as_ref().filter(|_| len > 0) else {
+            return Ok(Self::new(len, budget)?.with_huge_pages());
+        };
+        let (offset, bytes) = ((first * size_of::<T>()) as u64, len * size_of::<T>());
+        // SAFETY: the folder is locked, so this is the only user of the file.
+        let map =
+            unsafe { MmapOptions::new().offset(offset).len(bytes).map_mut(folder.file(area)) };
+        let map = map.map_err(|_| budget.refusal(bytes as u64))?;
+        // Reading ahead would make each fault dirty a large folio.
+        let _ = map.advise(Advice::Random);
+        Ok(Self { map, element: PhantomData })
+    }
+
     /// Asks for huge pages, which make random access cheaper and first touches dearer.
     pub(crate) fn with_huge_pages(self) -> Self {
         // A kernel without them works all the same.
@@ -142,7 +200,7 @@ impl<T: FromBytes + IntoBytes> Deref for LazyArray<T> {
 
     fn deref(&self) -> &[T] {
         let len = self.map.len() / size_of::<T>();
-        // SAFETY: the mapping is private and page-aligned, and any bytes are a valid `T`.
+        // SAFETY: the mapping is ours alone and page-aligned, and any bytes are a valid `T`.
         unsafe { std::slice::from_raw_parts(self.map.as_ptr().cast(), len) }
     }
 }
@@ -161,7 +219,7 @@ mod tests {
 
     #[test]
     fn more_than_the_machine_has_is_refused_without_a_limit() {
-        let mut budget = Budget::new(None);
+        let mut budget = Budget::new(None, None);
         budget.charge(1 << 20).unwrap();
         let message = budget.charge(1 << 50).unwrap_err().to_string();
         assert!(message.contains("holds 1 MiB and cannot get 1 PiB more"), "{message}");

@@ -2,9 +2,8 @@
 
 use crate::config::Config;
 use crate::engine::Flash;
-use crate::ftl::{Ftl, METADATA_BYTES, Step, Urgency};
+use crate::ftl::{METADATA_BYTES, Urgency};
 use crate::memory::OutOfMemory;
-use crate::stats::Stats;
 use crate::store::Handle;
 use crate::units::{Bytes, DieId, LogicalPage};
 
@@ -82,8 +81,8 @@ impl Flash {
                 progress(written, total);
             }
             if written % unit == 0 {
-                die = next_with_room(ftl, die);
-                ftl.claim_room(die);
+                ftl.stay_backed()?;
+                die = ftl.make_room_at_once(die);
             }
             if written < u64::from(logical) {
                 ftl.reserve(LogicalPage(written as u32))?;
@@ -94,34 +93,9 @@ impl Flash {
                 ftl.waste(die);
             }
         }
-        (0..dies).for_each(|die| collect_while(ftl, die, Urgency::Background));
+        (0..dies).for_each(|die| ftl.collect_at_once(die, Urgency::Background));
         progress(total, total);
-        let Stats { valid_pages, used_pages, .. } = ftl.stats;
-        ftl.stats = Stats { valid_pages, used_pages, ..Stats::default() };
+        ftl.reset_counters();
         Ok(())
     }
-}
-
-/// The check of the capacity guarantees that there is one.
-fn next_with_room(ftl: &mut Ftl, mut die: DieId) -> DieId {
-    loop {
-        die = (die + 1) % ftl.layout.dies as DieId;
-        collect_while(ftl, die, Urgency::Forced);
-        if ftl.has_room(die) {
-            return die;
-        }
-    }
-}
-
-fn collect_while(ftl: &mut Ftl, die: DieId, at_least: Urgency) {
-    while ftl.urgency(die) >= at_least {
-        loop {
-            let step = ftl.begin_step(die);
-            ftl.finish_step(die, step);
-            if step == Step::Erase {
-                break;
-            }
-        }
-    }
-    while ftl.take_woken().is_some() {}
 }

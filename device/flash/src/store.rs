@@ -3,12 +3,15 @@
 
 use zerocopy::{FromBytes, IntoBytes};
 
+use crate::folder::Area;
 use crate::memory::{Budget, LazyArray, OutOfMemory};
 use crate::units::PAGE;
 
 pub(crate) type PageBytes = [u8; PAGE];
 
 const SEGMENT_PAGES: usize = (64 << 20) / PAGE;
+/// The pages by which a folder grows.
+const GROWTH: u32 = 256;
 static ZEROS: PageBytes = [0; PAGE];
 
 /// Names one page's bytes. It has one owner: a cache entry or a valid flash page.
@@ -20,6 +23,10 @@ impl Handle {
     /// A page of zeros, which takes no memory.
     pub(crate) const ZEROS: Self = Self(0);
 
+    pub(crate) fn number(self) -> u32 {
+        self.0
+    }
+
     fn place(self) -> (usize, usize) {
         let index = self.0 as usize - 1;
         (index / SEGMENT_PAGES, index % SEGMENT_PAGES)
@@ -28,38 +35,60 @@ impl Handle {
 
 pub(crate) struct Store {
     segments: Vec<LazyArray<PageBytes>>,
-    /// Handles up to this one have been given out at some time.
+    /// Handles up to this one exist, and those up to `backed` could.
     last: u32,
-    /// The head of the list of freed pages, each of which starts with the next one's handle.
-    freed: Handle,
+    backed: u32,
+    freed: Vec<Handle>,
 }
 
 impl Store {
-    pub(crate) fn new() -> Self {
-        Self { segments: Vec::new(), last: 0, freed: Handle::ZEROS }
+    /// Has the pages of the drive's folder, all in use.
+    pub(crate) fn new(budget: &Budget) -> Result<Self, OutOfMemory> {
+        let last = (budget.stored(Area::Data).unwrap_or(0) / PAGE as u64) as u32;
+        let mut store = Self { segments: Vec::new(), last, backed: last, freed: Vec::new() };
+        store.map_segments(budget)?;
+        Ok(store)
+    }
+
+    pub(crate) fn len(&self) -> u32 {
+        self.last
     }
 
     /// A page with any content.
     pub(crate) fn allocate(&mut self, budget: &mut Budget) -> Result<Handle, OutOfMemory> {
-        let handle = self.freed;
-        if handle != Handle::ZEROS {
-            let next = self.bytes(handle).first_chunk().expect("a page is longer than a handle");
-            self.freed = Handle(u32::from_ne_bytes(*next));
+        if let Some(handle) = self.freed.pop() {
             return Ok(handle);
         }
-        if self.last as usize == self.segments.len() * SEGMENT_PAGES {
-            self.segments.push(LazyArray::new(SEGMENT_PAGES, budget)?.with_huge_pages());
+        if self.last == self.backed {
+            budget.back(Area::Data, u64::from(self.last + GROWTH) * PAGE as u64)?;
+            self.backed += GROWTH;
+            self.map_segments(budget).inspect_err(|_| self.backed = self.last)?;
         }
         budget.charge(PAGE as u64)?;
         self.last += 1;
         Ok(Handle(self.last))
     }
 
+    fn map_segments(&mut self, budget: &Budget) -> Result<(), OutOfMemory> {
+        for first in
+            (self.segments.len() * SEGMENT_PAGES..self.backed as usize).step_by(SEGMENT_PAGES)
+        {
+            self.segments.push(LazyArray::backed(Area::Data, first, SEGMENT_PAGES, budget)?);
+        }
+        Ok(())
+    }
+
     pub(crate) fn free(&mut self, handle: Handle) {
         if handle != Handle::ZEROS {
-            let next = std::mem::replace(&mut self.freed, handle);
-            self.bytes_mut(handle)[..4].copy_from_slice(&next.0.to_ne_bytes());
+            self.freed.push(handle);
         }
+    }
+
+    /// Frees every page but these.
+    pub(crate) fn keep_only(&mut self, kept: impl Iterator<Item = Handle>) {
+        let mut is_kept = vec![false; self.last as usize + 1];
+        kept.for_each(|handle| is_kept[handle.0 as usize] = true);
+        self.freed = (1..=self.last).rev().filter(|&n| !is_kept[n as usize]).map(Handle).collect();
     }
 
     pub(crate) fn bytes(&self, handle: Handle) -> &PageBytes {

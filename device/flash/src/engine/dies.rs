@@ -128,6 +128,24 @@ impl Flash {
         }
     }
 
+    /// Starts whatever collections are due, on dies that are all idle.
+    pub(super) fn review_all_dies(&mut self) {
+        for die in 0..self.dies.len() {
+            self.review(die);
+            if self.dies[die].current.is_none() {
+                self.begin_next(die);
+            }
+        }
+    }
+
+    pub(super) fn is_programming(&self, die: DieId) -> bool {
+        matches!(self.dies[die].current, Some(Operation::Program))
+    }
+
+    pub(super) fn is_collecting(&self, die: DieId) -> bool {
+        matches!(self.dies[die].current, Some(Operation::Collect))
+    }
+
     fn can_program(&self, id: DieId) -> bool {
         let die = &self.dies[id];
         let yields = || self.config.gc.preemptive && self.ftl.urgency(id) < Urgency::Forced;

@@ -2,17 +2,21 @@
 //! link, and wait wherever another is ahead of them.
 
 mod dies;
+mod power;
 mod read;
 mod resources;
 mod write;
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::sync::Arc;
 
 use self::dies::Die;
+pub use self::power::PowerCut;
 use self::resources::{Calendar, Event, Link, Serial};
 use crate::cache::{Cache, EntryId};
 use crate::config::{Config, ConfigError};
+use crate::folder::Folder;
 use crate::ftl::Ftl;
 use crate::memory::OutOfMemory;
 use crate::stats::Stats;
@@ -123,34 +127,59 @@ pub struct Flash {
 impl Flash {
     /// An empty drive at time zero.
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
-        let layout = config.layout()?;
-        let (tags, dies) = (usize::from(config.tags), layout.dies as usize);
-        let unit = layout.unit_pages as usize;
-        let cache_slots = match config.cache.size as usize / PAGE {
-            // Without a cache there are still buffers, enough to keep every die busy.
-            0 => 2 * dies * unit + 256,
-            slots => slots.max(unit),
-        };
-        let idle = || Slot { request: Request::Flush, cursor: 0, pending: 0, outcome: Ok(()) };
-        Ok(Self {
+        Self::with_folder(config, None)
+    }
+
+    fn with_folder(config: &Config, folder: Option<Arc<Folder>>) -> Result<Self, ConfigError> {
+        let mut flash = Self {
             config: config.clone(),
-            ftl: Ftl::new(config, layout)?,
-            cache: Cache::new(cache_slots),
+            ftl: Ftl::new(config, config.layout()?, folder)?,
+            cache: Cache::new(0, 0),
             cache_enabled: true,
             out_of_memory: None,
-            slots: std::iter::repeat_with(idle).take(tags).collect(),
+            slots: Vec::new(),
             now: Nanos::ZERO,
             processor: Serial::default(),
-            to_host: Link::new(config.timing.link_bandwidth),
-            from_host: Link::new(config.timing.link_bandwidth),
+            to_host: Link::new(None),
+            from_host: Link::new(None),
             arriving: VecDeque::new(),
-            channels: vec![Serial::default(); config.geometry.channels as usize],
-            dies: (0..dies).map(|die| Die::new(die % config.geometry.channels as usize)).collect(),
+            channels: Vec::new(),
+            dies: Vec::new(),
             calendar: Calendar::new(),
-            admitting: VecDeque::with_capacity(tags),
-            flushing: VecDeque::with_capacity(tags),
-            hungry: (0..dies).collect(),
-        })
+            admitting: VecDeque::new(),
+            flushing: VecDeque::new(),
+            hungry: VecDeque::new(),
+        };
+        flash.forget_work();
+        Ok(flash)
+    }
+
+    /// Empties the cache and every queue.
+    fn forget_work(&mut self) {
+        let (config, layout) = (&self.config, &self.ftl.layout);
+        let (slots, channels) = (config.cache_slots(layout), config.geometry.channels as usize);
+        let idle = || Slot { request: Request::Flush, cursor: 0, pending: 0, outcome: Ok(()) };
+        self.cache = Cache::new(slots, (slots as f64 * config.cache.retain) as usize);
+        self.slots = std::iter::repeat_with(idle).take(config.tags.into()).collect();
+        (self.processor, self.calendar) = (Serial::default(), Calendar::new());
+        self.to_host = Link::new(config.timing.link_bandwidth);
+        self.from_host = Link::new(config.timing.link_bandwidth);
+        self.channels = vec![Serial::default(); channels];
+        self.dies = (0..layout.dies as usize).map(|die| Die::new(die % channels)).collect();
+        self.hungry = (0..self.dies.len()).collect();
+        (self.arriving, self.admitting, self.flushing) = Default::default();
+    }
+
+    /// Takes over another configuration's timing and its choice of preemptive GC. What is under
+    /// way keeps its time.
+    pub fn retime(&mut self, from: &Config) -> Result<(), ConfigError> {
+        let mut config = self.config.clone();
+        (config.timing, config.gc.preemptive) = (from.timing.clone(), from.gc.preemptive);
+        config.validate()?;
+        self.to_host.set_bandwidth(config.timing.link_bandwidth);
+        self.from_host.set_bandwidth(config.timing.link_bandwidth);
+        self.config = config;
+        Ok(())
     }
 
     /// Starts a request that arrives at `now`.
@@ -229,10 +258,9 @@ impl Flash {
         self.out_of_memory
     }
 
-    /// The mean number of times that a block has been erased since the counters started.
+    /// The mean number of times that a block has ever been erased.
     pub fn mean_wear(&self) -> f64 {
-        self.ftl.stats.blocks_erased as f64
-            / f64::from(self.ftl.layout.dies * self.ftl.layout.blocks)
+        self.ftl.mean_wear()
     }
 
     /// Where the byte at `offset` is; `None` past the capacity.

@@ -31,6 +31,10 @@ impl Link {
         Self { serial: Serial::default(), bandwidth, page_time: link_time(PAGE as u64, bandwidth) }
     }
 
+    pub(super) fn set_bandwidth(&mut self, bandwidth: Option<u64>) {
+        *self = Self { serial: self.serial.clone(), ..Self::new(bandwidth) };
+    }
+
     pub(super) fn book(&mut self, now: Nanos, bytes: u64) -> Nanos {
         // Nearly every transfer is a page, which spares it a division.
         let time =

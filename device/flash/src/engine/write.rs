@@ -34,8 +34,9 @@ impl Flash {
             let page = page_of(cursor);
             match self.ftl.probe(page) {
                 Ok(()) => {
-                    self.cache.trim(page);
+                    let record = self.cache.trim(page, &mut self.ftl.journal);
                     self.ftl.trim(page);
+                    record.into_iter().for_each(|record| self.ftl.journal.remove(record));
                     cursor += PAGE as u64;
                 }
                 Err(next) => cursor = next * PAGE as u64,
@@ -71,13 +72,19 @@ impl Flash {
 
     /// Maps what a die has programmed, and gives the room in the cache to waiting writes.
     pub(super) fn programmed(&mut self, die: DieId, host: &mut impl Host) {
+        self.map_program(die, |flash, tag| flash.release(tag, host));
+        self.end_flushes(host);
+        self.admit(host);
+    }
+
+    pub(super) fn map_program(&mut self, die: DieId, mut release: impl FnMut(&mut Self, Tag)) {
         for _ in 0..self.ftl.layout.unit_pages {
             let Some(id) = self.dies[die].program.pop_front() else {
                 self.ftl.stats.padding_pages += 1;
                 self.ftl.waste(die);
                 continue;
             };
-            let entry = self.cache.remove(id);
+            let entry = self.cache.remove(id, &mut self.ftl.journal);
             self.ftl.stats.host_pages_written += 1;
             self.ftl.stats.host_bytes_written += u64::from(entry.host_bytes);
             if entry.outdated {
@@ -86,15 +93,16 @@ impl Flash {
             } else {
                 self.ftl.write(die, entry.page, entry.data);
             }
+            if let Some(record) = entry.record {
+                self.ftl.journal.remove(record);
+            }
             if let Some(tag) = entry.waiter {
-                self.release(tag, host);
+                release(self, tag);
             }
         }
-        self.end_flushes(host);
-        self.admit(host);
     }
 
-    fn cache_is_durable(&self) -> bool {
+    pub(super) fn cache_is_durable(&self) -> bool {
         self.config.cache.protected && self.config.cache.size > 0
     }
 
@@ -161,9 +169,16 @@ impl Flash {
             })?;
         }
 
+        let record = is_durable.then(|| self.ftl.journal.add(page, data));
         let awaited = 1 + u8::from(stored.is_some());
-        let entry =
-            self.cache.insert(page, data, part.len() as u16, through.then_some(tag), awaited);
+        let entry = self.cache.insert(
+            page,
+            data,
+            part.len() as u16,
+            through.then_some(tag),
+            record,
+            awaited,
+        );
         self.slots[usize::from(tag)].pending += 1 + u32::from(through);
         let done = self.from_host.book(self.now, if is_zero { 0 } else { part.len() as u64 });
         self.calendar.add(Event::Arrived, done, tag.into());

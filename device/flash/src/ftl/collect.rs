@@ -73,6 +73,27 @@ impl Ftl {
         }
     }
 
+    /// Claims room on the first die after `die` that has any, collecting in no time. The check of
+    /// the capacity guarantees that there is one.
+    pub(crate) fn make_room_at_once(&mut self, mut die: DieId) -> DieId {
+        loop {
+            die = (die + 1) % self.dies.len();
+            self.collect_at_once(die, Urgency::Forced);
+            if self.has_room(die) {
+                self.claim_room(die);
+                return die;
+            }
+        }
+    }
+
+    pub(crate) fn collect_at_once(&mut self, die: DieId, while_at_least: Urgency) {
+        while self.dies[die].collection.victim.is_some() || self.urgency(die) >= while_at_least {
+            let step = self.begin_step(die);
+            self.finish_step(die, step);
+        }
+        self.woken.clear();
+    }
+
     /// Never inlined, so that a debugger can stop on every collection.
     #[inline(never)]
     fn choose_victim(&mut self, die: DieId) {
@@ -106,6 +127,10 @@ impl Ftl {
 
     fn erase_victim(&mut self, die: DieId) {
         let index = self.dies[die].collection.victim.take().expect("a collection is under way");
+        self.erase(die, index);
+    }
+
+    pub(super) fn erase(&mut self, die: DieId, index: u32) {
         let number = self.first_page(die, index) / self.layout.block_pages;
         assert_eq!(self.blocks[number as usize].valid, 0, "erasing valid pages");
         let erase_count = self.media.erase(number);

@@ -31,6 +31,7 @@ pub(super) struct Map {
     /// In the order of their making, so that they fill huge pages.
     tables: LazyArray<[u32; CHUNK_PAGES]>,
     tables_made: usize,
+    charged: u64,
 }
 
 fn split(page: LogicalPage) -> (usize, usize) {
@@ -52,6 +53,7 @@ impl Map {
             chunks: (0..chunks).map(|_| Chunk::List(Vec::new())).collect(),
             tables: LazyArray::new(chunks, budget)?.with_huge_pages(),
             tables_made: 0,
+            charged: 0,
         })
     }
 
@@ -72,6 +74,11 @@ impl Map {
         })
     }
 
+    /// What it has charged to the budget.
+    pub(super) fn charged(&self) -> u64 {
+        self.charged
+    }
+
     /// Makes an entry for the page, so that [`Self::replace`] needs no memory. Entries stay.
     pub(super) fn reserve(
         &mut self,
@@ -82,7 +89,9 @@ impl Map {
         let Chunk::List(list) = &mut self.chunks[chunk] else { return Ok(()) };
         let Err(at) = search(list, key) else { return Ok(()) };
         if list.len() == LONGEST_LIST {
-            budget.charge((CHUNK_PAGES - LONGEST_LIST) as u64 * METADATA_BYTES)?;
+            const REST: u64 = (CHUNK_PAGES - LONGEST_LIST) as u64 * METADATA_BYTES;
+            budget.charge(REST)?;
+            self.charged += REST;
             let table = &mut self.tables[self.tables_made];
             table.fill(UNMAPPED);
             list.iter().for_each(|entry| table[usize::from(entry.key)] = entry.place);
@@ -91,6 +100,7 @@ impl Map {
             return Ok(());
         }
         budget.charge(METADATA_BYTES)?;
+        self.charged += METADATA_BYTES;
         if list.len() == list.capacity() {
             // Doubling would waste more than the entries take.
             let more = (list.len() / 8).max(4);

@@ -1,6 +1,11 @@
 //! What the NAND itself holds. Everything else in the FTL can be derived from it.
 
+use std::sync::atomic::{Ordering, compiler_fence};
+
+use zerocopy::{FromBytes, IntoBytes};
+
 use crate::config::Layout;
+use crate::folder::Area;
 use crate::memory::{Budget, LazyArray, OutOfMemory};
 use crate::store::Handle;
 use crate::units::{LogicalPage, PhysicalPage};
@@ -8,12 +13,21 @@ use crate::units::{LogicalPage, PhysicalPage};
 const ERASED: u32 = 0;
 const OBSOLETE: u32 = u32::MAX;
 
+#[derive(FromBytes, IntoBytes)]
+#[repr(C)]
+struct History {
+    erase_count: u64,
+    /// The drive's age when the block last filled.
+    sealed_at: u64,
+}
+
+/// A process may be killed between any two stores, so their order matters.
 pub(super) struct Media {
     /// Each page's out-of-band data: its logical page plus one, [`ERASED`] or [`OBSOLETE`].
     owners: LazyArray<u32>,
     /// Absent on a drive that keeps no data.
     data: Option<LazyArray<Handle>>,
-    erase_counts: LazyArray<u32>,
+    blocks: LazyArray<History>,
     block_pages: usize,
 }
 
@@ -25,14 +39,46 @@ impl Media {
     ) -> Result<Self, OutOfMemory> {
         let pages = layout.raw_pages() as usize;
         Ok(Self {
-            owners: LazyArray::new(pages, budget)?.with_huge_pages(),
+            owners: LazyArray::backed(Area::Owners, 0, pages, budget)?,
             data: keep_data
-                .then(|| LazyArray::new(pages, budget))
-                .transpose()?
-                .map(LazyArray::with_huge_pages),
-            erase_counts: LazyArray::new((layout.dies * layout.blocks) as usize, budget)?,
+                .then(|| LazyArray::backed(Area::Handles, 0, pages, budget))
+                .transpose()?,
+            blocks: LazyArray::backed(
+                Area::Blocks,
+                0,
+                (layout.dies * layout.blocks) as usize,
+                budget,
+            )?,
             block_pages: layout.block_pages as usize,
         })
+    }
+
+    fn bytes_per_block(&self) -> [(Area, u64); 3] {
+        let words = 4 * self.block_pages as u64;
+        [(Area::Owners, words), (Area::Handles, words), (Area::Blocks, size_of::<History>() as u64)]
+    }
+
+    /// Makes the first `blocks` safe to touch.
+    pub(super) fn back(&self, blocks: u32, budget: &Budget) -> Result<(), OutOfMemory> {
+        let mut areas = self.bytes_per_block().into_iter();
+        areas.try_for_each(|(area, bytes)| budget.back(area, bytes * u64::from(blocks)))
+    }
+
+    /// How many blocks the drive's folder holds.
+    pub(super) fn stored_blocks(&self, budget: &Budget) -> u32 {
+        let blocks =
+            self.bytes_per_block().map(|(area, bytes)| budget.stored(area).unwrap_or(0) / bytes);
+        blocks.into_iter().fold(self.blocks.len() as u64, u64::min) as u32
+    }
+
+    pub(super) fn is_erased(&self, place: PhysicalPage) -> bool {
+        self.owners[place.0 as usize] == ERASED
+    }
+
+    /// Whether a block has ever been programmed.
+    pub(super) fn is_used(&self, block: u32) -> bool {
+        let owners = &self.owners[block as usize * self.block_pages..][..self.block_pages];
+        self.erase_count(block) > 0 || owners.iter().any(|&owner| owner != ERASED)
     }
 
     /// The logical page whose current data this page holds.
@@ -53,6 +99,7 @@ impl Media {
         if let (Some(data), Some((_, handle))) = (&mut self.data, content) {
             data[index] = handle;
         }
+        compiler_fence(Ordering::SeqCst);
         let owner = content.map_or(OBSOLETE, |(page, _)| page.0 + 1);
         let before = std::mem::replace(&mut self.owners[index], owner);
         assert_eq!(before, ERASED, "{place:?} was programmed twice");
@@ -61,19 +108,33 @@ impl Media {
     /// Marks a page as garbage, and takes its bytes.
     pub(super) fn retire(&mut self, place: PhysicalPage) -> Handle {
         let index = place.0 as usize;
+        compiler_fence(Ordering::SeqCst);
         self.owners[index] = OBSOLETE;
+        compiler_fence(Ordering::SeqCst);
         let take = |data: &mut LazyArray<_>| std::mem::replace(&mut data[index], Handle::ZEROS);
         self.data.as_mut().map_or(Handle::ZEROS, take)
     }
 
     /// Erases a block, and returns how often that has been done.
     pub(super) fn erase(&mut self, block: u32) -> u32 {
-        self.owners[block as usize * self.block_pages..][..self.block_pages].fill(ERASED);
-        self.erase_counts[block as usize] += 1;
-        self.erase_counts[block as usize]
+        // From the start, so that a block that is half erased does not look half written.
+        for owner in &mut self.owners[block as usize * self.block_pages..][..self.block_pages] {
+            *owner = ERASED;
+            compiler_fence(Ordering::SeqCst);
+        }
+        self.blocks[block as usize].erase_count += 1;
+        self.erase_count(block)
     }
 
     pub(super) fn erase_count(&self, block: u32) -> u32 {
-        self.erase_counts[block as usize]
+        self.blocks[block as usize].erase_count as u32
+    }
+
+    pub(super) fn sealed_at(&self, block: u32) -> u64 {
+        self.blocks[block as usize].sealed_at
+    }
+
+    pub(super) fn set_sealed_at(&mut self, block: u32, age: u64) {
+        self.blocks[block as usize].sealed_at = age;
     }
 }

@@ -8,16 +8,21 @@ mod collect;
 mod map;
 mod media;
 mod pool;
+mod recover;
 pub(crate) mod victim;
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use zerocopy::{FromBytes, IntoBytes};
 
 pub(crate) use self::collect::{Step, Urgency};
 pub(crate) use self::map::METADATA_BYTES;
+pub(crate) use self::recover::{Fuel, Halt};
 use self::{collect::Collection, map::Map, media::Media, pool::Pool, victim::VictimPolicy};
 use crate::config::{Config, Layout};
+use crate::folder::{Area, Folder};
+use crate::journal::Journal;
 use crate::memory::{Budget, LazyArray, OutOfMemory};
 use crate::stats::Stats;
 use crate::store::{Handle, Store};
@@ -47,12 +52,32 @@ struct Die {
     collection: Collection,
 }
 
+impl Die {
+    fn new(layout: &Layout, policy: victim::Constructor) -> Self {
+        Self {
+            pool: Pool::starting_at(0, layout.blocks),
+            frontiers: [0..0, 0..0],
+            policy: policy(layout.block_pages),
+            collectable: 0,
+            collection: Collection::default(),
+        }
+    }
+}
+
 pub(crate) struct Ftl {
     pub(crate) layout: Layout,
     pub(crate) store: Store,
     pub(crate) budget: Budget,
     pub(crate) stats: Stats,
+    pub(crate) journal: Journal,
     map: Map,
+    policy: victim::Constructor,
+    /// No die has used a block with this index or a higher one.
+    stripes_used: u32,
+    /// The indexes that are safe to touch, and how far they must stay ahead of those in use for
+    /// a full cache to find room, even if it all goes to one die.
+    stripes_backed: u32,
+    lead: u32,
     media: Media,
     blocks: LazyArray<Block>,
     dies: Vec<Die>,
@@ -63,28 +88,64 @@ pub(crate) struct Ftl {
 }
 
 impl Ftl {
-    pub(crate) fn new(config: &Config, layout: Layout) -> Result<Self, OutOfMemory> {
-        let budget = Budget::new(config.memory_limit);
+    /// With a folder that has been used, [`Self::recover`] must follow.
+    pub(crate) fn new(
+        config: &Config,
+        layout: Layout,
+        folder: Option<Arc<Folder>>,
+    ) -> Result<Self, OutOfMemory> {
+        let budget = Budget::new(config.memory_limit, folder);
         let policy = victim::named(&config.gc.policy).expect("the configuration is valid");
-        let die = |_| Die {
-            pool: Pool::new(layout.blocks),
-            frontiers: [0..0, 0..0],
-            policy: policy(layout.block_pages),
-            collectable: 0,
-            collection: Collection::default(),
-        };
+        let media = Media::new(&layout, config.keep_data, &budget)?;
+        let stripes_backed = media.stored_blocks(&budget) / layout.dies;
+        let last_used = (0..stripes_backed * layout.dies).rfind(|&block| media.is_used(block));
+        let slots = config.cache_slots(&layout);
         Ok(Self {
             layout,
-            store: Store::new(),
+            store: Store::new(&budget)?,
             stats: Stats::default(),
+            journal: Journal::new(if config.cache.protected { slots } else { 0 }, &budget)?,
             map: Map::new(layout.logical_pages, &budget)?,
-            media: Media::new(&layout, config.keep_data, &budget)?,
+            policy,
+            stripes_used: last_used.map_or(0, |block| block / layout.dies + 1),
+            stripes_backed,
+            lead: slots as u32 / (layout.block_pages / layout.unit_pages) + 3,
+            media,
             blocks: LazyArray::new((layout.dies * layout.blocks) as usize, &budget)?,
-            dies: (0..layout.dies).map(die).collect(),
+            dies: (0..layout.dies).map(|_| Die::new(&layout, policy)).collect(),
             age: 0,
             woken: Vec::new(),
             budget,
         })
+    }
+
+    pub(crate) fn back_journal(&mut self) -> Result<(), OutOfMemory> {
+        self.budget.back(Area::Journal, self.journal.bytes())?;
+        self.stay_backed()
+    }
+
+    /// Takes the disk space for the blocks that may be opened before the next call.
+    #[inline]
+    pub(crate) fn stay_backed(&mut self) -> Result<(), OutOfMemory> {
+        let (needed, all) = (self.stripes_used + self.lead, self.layout.blocks);
+        // Once it starts, garbage collection may open any block.
+        let needed = if needed + self.layout.background >= all { all } else { needed };
+        if needed > self.stripes_backed {
+            self.media.back(needed * self.layout.dies, &self.budget)?;
+            self.stripes_backed = needed;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn reset_counters(&mut self) {
+        let Stats { valid_pages, used_pages, .. } = self.stats;
+        self.stats = Stats { valid_pages, used_pages, ..Stats::default() };
+    }
+
+    /// The mean number of times that a block has been erased.
+    pub(crate) fn mean_wear(&self) -> f64 {
+        let counts = (0..self.stripes_used * self.layout.dies).map(|b| self.media.erase_count(b));
+        counts.map(f64::from).sum::<f64>() / f64::from(self.layout.dies * self.layout.blocks)
     }
 
     /// Where a page is. Never inlined, so that a debugger can stop on every lookup.
@@ -114,6 +175,7 @@ impl Ftl {
 
     /// Takes the memory for a page's mapping. This must come before [`Self::write`].
     pub(crate) fn reserve(&mut self, page: LogicalPage) -> Result<(), OutOfMemory> {
+        self.stay_backed()?;
         self.map.reserve(page, &mut self.budget)
     }
 
@@ -172,6 +234,7 @@ impl Ftl {
     fn open(&mut self, die: DieId, writer: Writer) {
         if self.dies[die].frontiers[writer as usize].is_empty() {
             let index = self.dies[die].pool.take().expect("the host leaves a block for GC");
+            self.stripes_used = self.stripes_used.max(index + 1);
             let first = self.first_page(die, index);
             self.dies[die].frontiers[writer as usize] = first..first + self.layout.block_pages;
         }
@@ -194,13 +257,19 @@ impl Ftl {
         let block = &mut self.blocks[number as usize];
         block.valid += u32::from(content.is_some());
         if is_full {
-            block.sealed = 1;
-            let valid = block.valid;
-            let gains = u32::from(valid <= self.most_worth_collecting());
-            self.dies[die].policy.sealed(number / self.layout.dies, valid, self.age);
-            self.dies[die].collectable += gains;
+            self.media.set_sealed_at(number, self.age);
+            self.seal(number, self.age);
         }
         place
+    }
+
+    fn seal(&mut self, number: u32, age: u64) {
+        let threshold = self.most_worth_collecting();
+        let block = &mut self.blocks[number as usize];
+        let die = &mut self.dies[(number % self.layout.dies) as DieId];
+        block.sealed = 1;
+        die.policy.sealed(number / self.layout.dies, block.valid, age);
+        die.collectable += u32::from(block.valid <= threshold);
     }
 
     fn invalidate(&mut self, place: PhysicalPage) -> Handle {

@@ -13,8 +13,8 @@ pub(super) struct Pool {
 }
 
 impl Pool {
-    pub(super) fn new(blocks: u32) -> Self {
-        Self { fresh: 0..blocks, erased: BinaryHeap::new() }
+    pub(super) fn starting_at(first_fresh: u32, blocks: u32) -> Self {
+        Self { fresh: first_fresh..blocks, erased: BinaryHeap::new() }
     }
 
     pub(super) fn len(&self) -> u32 {
@@ -36,7 +36,7 @@ mod tests {
 
     #[test]
     fn the_least_worn_block_goes_first() {
-        let mut pool = Pool::new(3);
+        let mut pool = Pool::starting_at(0, 3);
         assert_eq!([pool.take(), pool.take()], [Some(0), Some(1)]);
         pool.give(0, 7);
         pool.give(1, 2);

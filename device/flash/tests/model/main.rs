@@ -2,7 +2,9 @@
 
 mod amplification;
 mod limits;
+mod power;
 mod simulation;
+mod state;
 mod timing;
 
 use flashrig_flash::{Config, Failure, Flash, Host, Nanos, Request, Tag};

@@ -9,7 +9,7 @@ use super::*;
 const DEPTH: usize = 8;
 
 /// A small drive, often as full as is allowed.
-fn random_config(random: &mut fastrand::Rng) -> Config {
+pub(crate) fn random_config(random: &mut fastrand::Rng) -> Config {
     let mut config = small(random.u32(1..4), random.u32(8..24), 1 << random.u32(2..5), 1);
     config.geometry.dies = random.u32(1..3);
     config.geometry.planes = random.choice([1, 1, 2]).unwrap();
@@ -19,6 +19,7 @@ fn random_config(random: &mut fastrand::Rng) -> Config {
     config.gc.background = random.choice([0.05, 0.5]).unwrap();
     config.cache.size = random.choice([0, 1, 8, 1024]).unwrap() * K4;
     config.cache.protected = random.u8(..4) == 0;
+    config.cache.retain = random.choice([0.0, 0.0, 0.5, 0.99]).unwrap();
     if random.u8(..4) == 0 {
         let timing = &mut config.timing;
         [timing.read, timing.program, timing.erase, timing.transfer] = [Nanos::ZERO; 4];
@@ -33,7 +34,7 @@ fn random_config(random: &mut fastrand::Rng) -> Config {
     config
 }
 
-fn random_request(random: &mut fastrand::Rng, capacity: u64) -> Request {
+pub(crate) fn random_request(random: &mut fastrand::Rng, capacity: u64) -> Request {
     let grain = random.choice([512, K4]).unwrap();
     let start = random.u64(..capacity / grain) * grain;
     let range = start..capacity.min(start + random.u64(1..=12) * grain);
@@ -45,7 +46,7 @@ fn random_request(random: &mut fastrand::Rng, capacity: u64) -> Request {
     }
 }
 
-fn span(request: &Request) -> Range<usize> {
+pub(crate) fn span(request: &Request) -> Range<usize> {
     match request {
         Request::Read(range) | Request::Write { range, .. } | Request::Zero { range, .. } => {
             range.start as usize..range.end as usize

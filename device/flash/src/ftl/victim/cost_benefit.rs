@@ -28,7 +28,7 @@ impl CostBenefit {
     fn score(&self, place: usize, age: u64) -> f64 {
         let Candidate { valid, sealed_at, .. } = self.candidates[place];
         let valid = f64::from(valid);
-        (age - sealed_at + 1) as f64 * (self.pages - valid) / (self.pages + valid)
+        (age.saturating_sub(sealed_at) as f64 + 1.0) * (self.pages - valid) / (self.pages + valid)
     }
 }
 

@@ -19,7 +19,7 @@ pub(crate) trait VictimPolicy: Send {
 }
 
 /// Makes a policy for blocks of so many pages.
-type Constructor = fn(u32) -> Box<dyn VictimPolicy>;
+pub(crate) type Constructor = fn(u32) -> Box<dyn VictimPolicy>;
 
 const POLICIES: &[(&str, Constructor)] = &[
     ("greedy", |pages| Box::new(greedy::Greedy::new(pages))),
