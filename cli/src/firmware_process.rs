@@ -1,6 +1,8 @@
 //! The firmware as a child process, which cannot outlive its parent.
 
+use std::ffi::OsString;
 use std::fs;
+use std::io::{BufRead, BufReader};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -17,7 +19,6 @@ use serde_json::Value;
 
 use crate::drives::DriveOptions;
 use crate::exit::Explained;
-use crate::qemu_args;
 
 /// How often a wait looks at its other conditions.
 pub(crate) const TICK: Duration = Duration::from_millis(10);
@@ -25,7 +26,8 @@ const TICKS_TO_END: u32 = 3000;
 
 pub(crate) struct FirmwareProcess {
     child: Child,
-    pub(crate) sockets: Vec<PathBuf>,
+    /// What it offers; see [`Offer::facts`](crate::attachments::Offer).
+    pub(crate) facts: Value,
     stats: PathBuf,
 }
 
@@ -42,33 +44,33 @@ impl FirmwareProcess {
         dir: &RunDir,
         options: &DriveOptions,
         profile: &Profile,
-        more_args: &[String],
+        more_args: &[OsString],
         mut keep_waiting: impl FnMut() -> anyhow::Result<()>,
     ) -> anyhow::Result<Self> {
         // The user's own file may be a pipe, which cannot be read again.
-        let [profile_file, socket, stats] =
-            ["profile.toml", "drive", "stats.json"].map(|f| dir.join(f));
+        let [profile_file, stats] = ["profile.toml", "stats.json"].map(|f| dir.join(f));
         fs::write(&profile_file, profile.to_toml()).context("cannot write a temporary file")?;
         let precondition = options.precondition.to_possible_value().expect("none is hidden");
 
         let mut command = Command::new(std::env::current_exe()?);
         command.args(["serve", "--child", "--precondition", precondition.get_name()]);
         command.args([format!("--drives={}", options.drives), format!("--seed={}", options.seed)]);
-        command.arg("--profile").arg(profile_file).arg("--vfio-user").arg(&socket);
+        command.arg("--profile").arg(profile_file);
         command.arg("--stats").arg(&stats).args(more_args);
         // In a group of its own, it outlasts Ctrl-C for as long as the guest needs it.
         command.stdin(Stdio::null()).stdout(Stdio::piped()).process_group(0);
         let child = die_with_parent(&mut command).spawn().context("cannot start the firmware")?;
-        let mut this = Self { child, sockets: qemu_args::sockets(&socket, options.drives), stats };
+        let mut this = Self { child, facts: Value::Null, stats };
 
         let stdout = this.child.stdout.take().expect("it is piped");
         let tick = Timespec::try_from(TICK)?;
         while poll(&mut [PollFd::new(&stdout, PollFlags::IN)], Some(&tick)) != Ok(1) {
             keep_waiting()?;
         }
-        if rustix::io::read(&stdout, &mut [0; 1])? == 0 {
+        let Some(line) = BufReader::new(stdout).lines().next() else {
             return Err(failure(this.child.wait()?));
-        }
+        };
+        this.facts = serde_json::from_str(&line?)?;
         Ok(this)
     }
 

@@ -1,5 +1,6 @@
 //! `flashrig`: the launcher, the firmware process and the load generator in one binary.
 
+mod attachments;
 mod bench;
 mod doctor;
 mod drives;
@@ -7,7 +8,6 @@ mod exit;
 mod firmware_process;
 mod output;
 mod profile;
-mod qemu_args;
 mod run;
 mod serve;
 mod stats;

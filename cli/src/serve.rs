@@ -1,24 +1,31 @@
 //! `flashrig serve`: the firmware process.
 
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::thread;
 
-use clap::value_parser;
+use clap::{ArgGroup, value_parser};
 use flashrig_attach::Runner;
 use rustix::process::{PTracer, getppid, set_ptracer};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
+use crate::attachments::{nvme, tcp, vhost_user};
 use crate::drives::{self, DriveOptions};
 use crate::exit::Outcome;
-use crate::{output, qemu_args, stats};
+use crate::{output, stats};
 
 #[derive(clap::Args)]
+#[command(group(ArgGroup::new("attachment").required(true).multiple(true)))]
 pub(crate) struct Args {
-    /// Offer a PCIe NVMe controller at this socket; further drives get SOCK.1, SOCK.2 and so on
-    #[arg(long, value_name = "SOCK")]
-    vfio_user: PathBuf,
+    #[command(flatten)]
+    nvme: nvme::Options,
+
+    #[command(flatten)]
+    vhost_user: vhost_user::Options,
+
+    #[command(flatten)]
+    tcp: tcp::Options,
 
     /// Run the drives' clock N times slower, for a guest that is slowed as much
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=500))]
@@ -42,10 +49,9 @@ pub(crate) struct Args {
 
 pub(crate) fn serve(args: &Args) -> Outcome {
     let profile = args.drive.profile()?;
-    let sockets = qemu_args::sockets(&args.vfio_user, args.drive.drives);
-    let devices = qemu_args::vfio_user(&sockets)?;
+    args.tcp.check()?;
     args.stats.as_deref().map(stats::check_writable).transpose()?;
-    let serial = if args.child { drives::SERIAL.into() } else { serial_for(&args.vfio_user)? };
+    let serial = if args.child { drives::SERIAL.into() } else { serial_for(args)? };
     let drives = args.drive.build(&profile, &serial, !args.no_data)?;
 
     let mut runner = Runner::new(drives, args.slowdown)?;
@@ -54,16 +60,18 @@ pub(crate) fn serve(args: &Args) -> Outcome {
         signals.forever().next();
         remote.stop();
     })?;
-    for (drive, socket) in sockets.iter().enumerate() {
-        runner.serve_vfio_user(drive, socket)?;
+    let nvme = args.nvme.offer(&mut runner)?;
+    let offers = [nvme, args.vhost_user.offer(&mut runner)?, args.tcp.offer(&mut runner)?];
+    for offer in offers.iter().flatten() {
+        if let (true, Some(parent)) = (args.child, getppid()) {
+            // Only a kernel with Yama needs this, and only such a kernel knows it.
+            let _ = set_ptracer(PTracer::ProcessID(parent));
+            output::print(&format!("{}\n", offer.facts))?;
+        } else {
+            log::info!("serving until Ctrl-C; {}:", offer.advice);
+            output::print(&offer.paste)?;
+        }
     }
-    if let (true, Some(parent)) = (args.child, getppid()) {
-        // Only a kernel with Yama needs this, and only such a kernel knows it.
-        let _ = set_ptracer(PTracer::ProcessID(parent));
-    } else {
-        log::info!("serving until Ctrl-C; add these arguments to QEMU 10.1.1 or later:");
-    }
-    output::print(&qemu_args::to_paste(&devices))?;
     runner.run();
 
     if let Some(path) = &args.stats {
@@ -73,10 +81,14 @@ pub(crate) fn serve(args: &Args) -> Outcome {
     Ok(runner.drives().iter().any(|drive| drive.out_of_memory().is_some()).into())
 }
 
-/// Linux refuses a second drive with the same name, so each socket gets its own, and always the
+/// Linux refuses a second drive with the same name, so each address gets its own, and always the
 /// same one. The hash is FNV-1a.
-fn serial_for(socket: &Path) -> anyhow::Result<String> {
+fn serial_for(args: &Args) -> anyhow::Result<String> {
+    let place = match args.nvme.vfio_user.as_ref().or(args.vhost_user.vhost_user.as_ref()) {
+        Some(socket) => std::path::absolute(socket)?,
+        None => args.tcp.tcp.as_ref().map(ToString::to_string).unwrap_or_default().into(),
+    };
     let mix = |hash: u32, &byte: &u8| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193);
-    let hash = std::path::absolute(socket)?.as_os_str().as_bytes().iter().fold(0x811c_9dc5, mix);
+    let hash = place.as_os_str().as_bytes().iter().fold(0x811c_9dc5, mix);
     Ok(format!("{}-{hash:08x}", drives::SERIAL))
 }

@@ -4,6 +4,8 @@
 mod common;
 mod guest;
 mod host;
+mod tcp;
+mod vhost_user;
 
 use std::fmt::Debug;
 use std::ops::RangeBounds;
@@ -16,6 +18,8 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("boot", guest::boot),
     ("guest", guest::against_qemu),
     ("slowdown", guest::slowdown),
+    ("vhost-user", vhost_user::compare),
+    ("tcp", tcp::compare),
 ];
 
 fn main() {

@@ -1,48 +1,63 @@
-//! What QEMU needs to be told of a drive.
+//! PCIe NVMe controllers, over vfio-user.
 
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use serde_json::json;
+use flashrig_attach::Runner;
+use flashrig_images::{QemuNeeds, RunDir, VmConfig};
+use serde_json::{Value, json};
 
-use crate::exit::wrong_input;
+use super::{Attachment, Offer, absolute, sockets, strings, to_paste};
 
 /// QEMU waits this many milliseconds, about 24 days, for a firmware that is at a breakpoint.
 const REPLY_TIMEOUT: u32 = i32::MAX as u32;
 
-/// The first drive's socket is `first`, and the others' are `first.1`, `first.2` and so on.
-pub(crate) fn sockets(first: &Path, drives: u8) -> Vec<PathBuf> {
-    let numbered = (1..drives).map(|number| {
-        let mut path = OsString::from(first);
-        path.push(format!(".{number}"));
-        path.into()
-    });
-    std::iter::once(first.into()).chain(numbered).collect()
+#[derive(clap::Args)]
+#[group(skip)]
+pub(crate) struct Options {
+    /// Offer a PCIe NVMe controller at this socket; further drives get SOCK.1, SOCK.2 and so on
+    #[arg(long, value_name = "SOCK", group = "attachment")]
+    pub(crate) vfio_user: Option<PathBuf>,
 }
 
-/// The `-device` options for drives at these sockets.
-pub(crate) fn vfio_user(sockets: &[PathBuf]) -> anyhow::Result<Vec<String>> {
-    let mut args = Vec::new();
-    for socket in sockets {
-        let path = std::path::absolute(socket).map_err(wrong_input)?;
-        let path = path.to_str().ok_or_else(|| wrong_input("QEMU needs a socket path in UTF-8"))?;
-        let device = json!({
-            "driver": "vfio-user-pci",
-            "socket": {"path": path, "type": "unix"},
-            "x-msg-timeout": REPLY_TIMEOUT,
-        });
-        args.extend(["-device".into(), device.to_string()]);
+impl Options {
+    pub(crate) fn offer(&self, runner: &mut Runner) -> anyhow::Result<Option<Offer>> {
+        let Some(first) = &self.vfio_user else { return Ok(None) };
+        let mut paths = Vec::new();
+        for (drive, socket) in sockets(first, runner.drives().len()).iter().enumerate() {
+            paths.push(absolute(socket)?);
+            runner.serve_vfio_user(drive, socket)?;
+        }
+        let facts = json!({"sockets": paths});
+        let advice = "add these arguments to QEMU 10.1.1 or later".into();
+        Ok(Some(Offer { paste: to_paste(&devices(&facts)), facts, advice }))
     }
-    Ok(args)
 }
 
-/// The devices and the shared memory that they need, as one line for a shell.
-pub(crate) fn to_paste(devices: &[String]) -> String {
-    let quote = |word: &String| match word.starts_with('-') {
-        true => format!(" {word}"),
-        false => format!(" '{}'", word.replace('\'', r"'\''")),
+fn devices(facts: &Value) -> Vec<String> {
+    let device = |path| {
+        let socket = json!({"path": path, "type": "unix"});
+        json!({"driver": "vfio-user-pci", "socket": socket, "x-msg-timeout": REPLY_TIMEOUT})
     };
-    let memory = "-m 2G -object memory-backend-memfd,id=ram,size=2G,share=on \
-                  -machine q35,memory-backend=ram";
-    format!("{memory}{}\n", devices.iter().map(quote).collect::<String>())
+    strings(&facts["sockets"]).flat_map(|s| ["-device".into(), device(s).to_string()]).collect()
+}
+
+pub(crate) struct Nvme;
+
+impl Attachment for Nvme {
+    fn qemu_needs(&self) -> QemuNeeds {
+        QemuNeeds::VfioUser
+    }
+
+    fn serve_args(&self, dir: &RunDir) -> Vec<OsString> {
+        vec!["--vfio-user".into(), dir.join("drive").into()]
+    }
+
+    fn connect(&self, facts: &Value, config: &mut VmConfig) -> anyhow::Result<()> {
+        config.qemu_args.extend(devices(facts).into_iter().map(Into::into));
+        config.modules.push("nvme".into());
+        let drives = 0..strings(&facts["sockets"]).count();
+        config.wait_for.extend(drives.map(|number| format!("/dev/nvme{number}n1")));
+        Ok(())
+    }
 }

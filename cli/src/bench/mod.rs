@@ -14,6 +14,7 @@ use flashrig_images::RunDir;
 use flashrig_workload::{Limit, Load, Report};
 
 use self::result::Measured;
+use crate::attachments::{Attachment, nvme::Nvme, strings};
 use crate::drives::{self, DriveOptions};
 use crate::exit::{Explained, Outcome, wrong_input};
 use crate::firmware_process::FirmwareProcess;
@@ -156,9 +157,11 @@ fn in_virtual_time(args: &Args, profile: &Profile, shape: Shape) -> anyhow::Resu
 
 fn in_real_time(args: &Args, profile: &Profile, shape: Shape) -> anyhow::Result<Measured> {
     let dir = RunDir::new()?;
-    let no_data = Vec::from_iter(args.no_data.then(|| "--no-data".into()));
-    let firmware = FirmwareProcess::start(&dir, &args.drive, profile, &no_data, || Ok(()))?;
-    let drives = firmware.sockets.iter().map(|socket| Driver::connect(socket, shape));
+    let mut serve_args = Nvme.serve_args(&dir);
+    serve_args.extend(args.no_data.then(|| "--no-data".into()));
+    let firmware = FirmwareProcess::start(&dir, &args.drive, profile, &serve_args, || Ok(()))?;
+    let drives =
+        strings(&firmware.facts["sockets"]).map(|path| Driver::connect(path.as_ref(), shape));
     let mut drives = drives.collect::<Result<Vec<_>, _>>()?;
     let outcome = timed(&args.load(), &mut drives, RealClock::default());
     let ended = firmware.finish(|| Ok(()))?;

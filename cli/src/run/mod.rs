@@ -9,26 +9,21 @@ use std::path::PathBuf;
 use std::thread::available_parallelism;
 use std::time::Duration;
 
-use clap::{ValueEnum, value_parser};
+use clap::value_parser;
 use flashrig_firmware::profile::{parse_duration, parse_size};
 use flashrig_flash::Nanos;
-use flashrig_images::{Accelerator, QemuNeeds, RunDir, Vm, VmConfig};
+use flashrig_images::{Accelerator, RunDir, Vm, VmConfig};
 
 use self::gdb::Gdb;
 use self::watch::Watch;
+use crate::attachments::Attach;
 use crate::drives::DriveOptions;
 use crate::exit::Outcome;
 use crate::firmware_process::FirmwareProcess;
-use crate::{qemu_args, stats};
+use crate::stats;
 
 /// A guest reads about this much of each drive by itself, looking for partitions and the like.
 const PROBING_READS: f64 = 500.0;
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Attach {
-    /// A PCIe NVMe controller, over vfio-user
-    Nvme,
-}
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -95,11 +90,8 @@ impl Args {
         (config.cpus, config.memory_mib) = (self.cpus, self.memory >> 20);
         (config.slowdown, config.share) = (self.slowdown, self.share.clone());
         (config.command, config.qemu_args) = (self.command.clone(), self.qemu_arg.clone());
-        let Attach::Nvme = self.attach;
-        config.modules.push("nvme".into());
         // nvme-cli maps the registers, which Linux otherwise refuses while its driver is bound.
         config.kernel_args.push("iomem=relaxed".into());
-        config.wait_for = (0..self.drive.drives).map(|n| format!("/dev/nvme{n}n1")).collect();
         if self.gdb {
             gdb::make_room(&mut config);
         }
@@ -122,18 +114,20 @@ pub(crate) fn run(args: &Args) -> Outcome {
     if args.gdb {
         gdb::require()?;
     }
-    flashrig_images::preflight(QemuNeeds::VfioUser, &args.package)?;
-    let (qemu, image) = flashrig_images::prepare(QemuNeeds::VfioUser, &args.package)?;
+    let attachment = args.attach.attachment();
+    flashrig_images::preflight(attachment.qemu_needs(), &args.package)?;
+    let (qemu, image) = flashrig_images::prepare(attachment.qemu_needs(), &args.package)?;
     if Accelerator::detect()? == Accelerator::Tcg {
         warn_of_emulation(args.slowdown);
     }
 
     let watch = Watch::new(args.timeout.map(|time| Duration::from_nanos(time.0)))?;
     let dir = RunDir::new()?;
-    let slowdown = [format!("--slowdown={}", args.slowdown)];
+    let mut serve_args = attachment.serve_args(&dir);
+    serve_args.push(format!("--slowdown={}", args.slowdown).into());
     let mut firmware =
-        FirmwareProcess::start(&dir, &args.drive, &profile, &slowdown, || watch.check_signals())?;
-    config.qemu_args.extend(qemu_args::vfio_user(&firmware.sockets)?.into_iter().map(Into::into));
+        FirmwareProcess::start(&dir, &args.drive, &profile, &serve_args, || watch.check_signals())?;
+    attachment.connect(&firmware.facts, &mut config)?;
 
     let mut gdb = args.gdb.then(|| Gdb::attach(&dir, &firmware, &watch)).transpose()?;
     let status = Vm::start(&qemu, &image, &dir, &config)

@@ -5,6 +5,8 @@ mod common;
 mod debugging;
 mod launching;
 mod storage;
+mod tcp;
+mod vhost_user;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

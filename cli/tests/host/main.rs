@@ -4,4 +4,6 @@ mod bench;
 #[path = "../common/mod.rs"]
 mod common;
 mod serve;
+mod tcp;
+mod vhost_user;
 mod wrong_input;

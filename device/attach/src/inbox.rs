@@ -23,6 +23,8 @@ pub(crate) enum Message {
         offset: u64,
         value: u32,
     },
+    /// A host has commands, which its transport will yield.
+    Wake,
     Call(Box<dyn FnOnce(&mut Runner) + Send>),
     Stop,
 }
@@ -53,6 +55,11 @@ impl Remote {
     /// Makes [`Runner::run`] return.
     pub fn stop(&self) {
         self.send(Message::Stop);
+    }
+
+    /// Makes the runner poll its transports. It need not be called while the runner does so.
+    pub fn wake(&self) {
+        self.send(Message::Wake);
     }
 
     pub(crate) fn send(&self, message: Message) {

@@ -8,8 +8,12 @@ mod debug;
 mod inbox;
 mod runner;
 mod socket;
+mod tcp;
 mod vfio_user;
+mod vhost_user;
 
 pub use inbox::Remote;
 pub use runner::{Runner, Timeliness};
 pub use socket::SocketError;
+#[allow(unused_imports)]
+pub use {tcp::*, vhost_user::*};

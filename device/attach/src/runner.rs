@@ -1,6 +1,7 @@
 //! The loop that drives the firmware: it polls while hosts are active, and sleeps otherwise.
 
 use std::io;
+use std::os::unix::net::UnixListener;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -73,10 +74,16 @@ impl Runner {
     /// Offers a drive as a PCIe controller at a new socket, which only this user can open. It
     /// serves one client after another, and is removed when the runner is dropped.
     pub fn serve_vfio_user(&mut self, drive: usize, path: &Path) -> Result<(), SocketError> {
-        let (listener, file) = SocketFile::bind(path)?;
-        self.sockets.push(file);
+        let listener = self.listen(path)?;
         vfio_user::spawn(listener, drive, &mut self.drives[drive], self.inbox.remote())
             .map_err(|cause| SocketError::Io { path: path.into(), cause })
+    }
+
+    /// Makes a socket that only this user can open, and that is removed with the runner.
+    pub fn listen(&mut self, path: &Path) -> Result<UnixListener, SocketError> {
+        let (listener, file) = SocketFile::bind(path)?;
+        self.sockets.push(file);
+        Ok(listener)
     }
 
     /// A handle for other threads.
@@ -113,6 +120,7 @@ impl Runner {
                 Some(Message::WriteRegister { drive, port, offset, value }) => {
                     self.drives[drive].write_register(port, offset, value);
                 }
+                Some(Message::Wake) => {}
                 Some(Message::Call(call)) => call(self),
                 Some(Message::Stop) => return,
                 None => is_active = false,

@@ -9,7 +9,7 @@ use crate::admin::{Events, Features};
 use crate::arbitration::{self, Arbiter};
 use crate::interrupts::Interrupts;
 use crate::profile::Profile;
-use crate::transport::{ADMIN_QUEUE, NewQueue, Transport};
+use crate::transport::{ADMIN_QUEUE, Kind, NewQueue, Transport};
 
 pub(crate) const MAX_QUEUE_ENTRIES: u32 = 16384;
 
@@ -55,8 +55,8 @@ pub(crate) struct Controller {
 impl Controller {
     pub(crate) fn new(transport: Box<dyn Transport>, profile: &Profile) -> Self {
         Self {
+            state: if transport.kind() == Kind::Bridge { State::Ready } else { State::Disabled },
             transport,
-            state: State::Disabled,
             arbiter: arbitration::named(&profile.arbitration).expect("the profile is valid")(),
             interrupts: Interrupts::new(profile),
             features: Features::default(),
@@ -147,8 +147,11 @@ impl Controller {
 
     fn create_admin_queues(&mut self) -> Option<()> {
         let (config, sizes) = (self.configuration, self.admin_sizes);
-        let is_supported = config.css() == 0 && config.mps() == 0 && config.ams() == 0;
-        (is_supported && sizes.asqs() > 0 && sizes.acqs() > 0).then_some(())?;
+        (config.css() == 0 && config.mps() == 0 && config.ams() == 0).then_some(())?;
+        if self.transport.kind() != Kind::Pcie {
+            return Some(());
+        }
+        (sizes.asqs() > 0 && sizes.acqs() > 0).then_some(())?;
         let [sq_low, sq_high, cq_low, cq_high] = self.admin_addresses.map(u64::from);
         let completion = NewQueue::Completion {
             id: ADMIN_QUEUE,
@@ -168,7 +171,8 @@ impl Controller {
 
     fn reset(&mut self, profile: &Profile) {
         self.transport.reset();
-        self.state = State::Disabled;
+        let is_bridge = self.transport.kind() == Kind::Bridge;
+        self.state = if is_bridge { State::Starting } else { State::Disabled };
         self.interrupts = Interrupts::new(profile);
         self.features = Features::default();
         self.events = Events::default();

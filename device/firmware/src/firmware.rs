@@ -17,7 +17,14 @@ const ADMIN_TAGS: u16 = 16;
 
 /// Names one of a drive's controllers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Port(usize);
+pub struct Port(pub(crate) usize);
+
+impl Port {
+    /// The controller's ID, as Identify reports it.
+    pub fn controller_id(self) -> u16 {
+        self.0 as u16 + 1
+    }
+}
 
 /// What a drive has done since its start. Commands count when they succeed.
 #[derive(Clone, Copy, Debug)]
@@ -85,7 +92,8 @@ impl Firmware {
     }
 
     /// Adds a controller, which starts disabled.
-    pub fn attach(&mut self, transport: impl Transport) -> Port {
+    pub fn attach(&mut self, mut transport: impl Transport) -> Port {
+        transport.formatted(self.block_size());
         self.controllers.push(Controller::new(Box::new(transport), &self.profile));
         Port(self.controllers.len() - 1)
     }
@@ -229,9 +237,24 @@ impl Firmware {
         self.flash.precondition(state, seed, progress)
     }
 
+    /// Tags count from 0 to one below this.
+    pub fn tags(&self) -> usize {
+        self.jobs.len()
+    }
+
     /// The bytes in a logical block, as last formatted.
     pub fn block_size(&self) -> u32 {
         1 << self.namespace.block_shift()
+    }
+
+    /// Its serial number.
+    pub fn serial(&self) -> &str {
+        &self.namespace.serial
+    }
+
+    /// The NVMe qualified name of its subsystem, which follows from the serial number.
+    pub fn nqn(&self) -> String {
+        self.namespace.nqn()
     }
 
     /// What it has done.
@@ -344,7 +367,7 @@ impl Firmware {
         let controller = &mut self.controllers[job.port];
         match controller.transport.complete(&response) {
             // Coalescing does not apply to the admin queue.
-            Some(vector) if job.queue == ADMIN_QUEUE => controller.transport.interrupt(vector),
+            Some(vector) if job.queue == ADMIN_QUEUE => _ = controller.transport.interrupt(vector),
             Some(vector) => controller.interrupts.completed(vector, at),
             None => {}
         }

@@ -19,7 +19,7 @@ mod transport;
 pub use firmware::{Firmware, Port, Stats};
 pub use pcie::{Bus, Pcie, SharedMemory, Unmapped};
 pub use profile::Profile;
-pub use transport::{NewQueue, QueueId, Response, Transport};
+pub use transport::{Kind, NewQueue, QueueId, Response, Transport};
 
 /// The PCI vendor ID, which Identify repeats. It is the one that emulated devices commonly use.
 pub const VENDOR_ID: u16 = 0x1234;

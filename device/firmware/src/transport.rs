@@ -38,10 +38,27 @@ pub struct Response {
     pub result: u64,
 }
 
+/// What is at the other end of a transport.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Kind {
+    /// An NVMe host with queues in its memory.
+    Pcie,
+    /// An NVMe host that sends capsules. The transport makes the queues.
+    Fabrics,
+    /// A host that knows no NVMe. Its controller is always enabled, and has no admin queue.
+    Bridge,
+}
+
 /// One controller's connection to its host. Nothing that the host does may make it panic.
 ///
 /// The methods with a default concern queues in the host's memory.
 pub trait Transport: Any + Send {
+    /// What is at its other end.
+    fn kind(&self) -> Kind {
+        Kind::Pcie
+    }
+
     /// The I/O submission queues that may hold commands.
     fn io_queues(&self) -> &[QueueId];
 
@@ -62,11 +79,18 @@ pub trait Transport: Any + Send {
     /// Posts a completion in its reserved room, and returns the vector that announces it.
     fn complete(&mut self, response: &Response) -> Option<u16>;
 
-    /// Signals a vector.
-    fn interrupt(&mut self, vector: u16);
+    /// Signals a vector. False if the host has asked not to be told.
+    fn interrupt(&mut self, vector: u16) -> bool;
 
     /// Forgets all queues. Commands in service get no further call.
     fn reset(&mut self);
+
+    /// Follows [`Self::reset`] when the cause was a power cut, which may have `lost_writes` that
+    /// had completed. The host must not go on as if nothing had happened.
+    fn power_was_cut(&mut self, _lost_writes: bool) {}
+
+    /// Tells the size of a logical block: when attached, and after each Format.
+    fn formatted(&mut self, _block_size: u32) {}
 
     /// Has the host signal its next command. False if one may be waiting already.
     fn prepare_to_sleep(&mut self) -> bool {

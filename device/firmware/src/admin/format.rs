@@ -18,5 +18,7 @@ pub(super) fn format(call: &mut Call) -> Outcome {
     require(cdw10.ses() <= USER_DATA_ERASE, Status::INVALID_FIELD)?;
     require(!namespace.formatting, Status::FORMAT_IN_PROGRESS)?;
     (namespace.format, namespace.formatting) = (cdw10.lbaf(), true);
-    Ok(Reply::Flash(Work::Format, Request::Zero { range: 0..namespace.capacity, fua: true }))
+    let (range, block_size) = (0..namespace.capacity, call.firmware.block_size());
+    call.firmware.controllers.iter_mut().for_each(|c| c.transport.formatted(block_size));
+    Ok(Reply::Flash(Work::Format, Request::Zero { range, fua: true }))
 }

@@ -66,10 +66,10 @@ impl Interrupts {
     /// Returns how many it raised. Completions that were posted together share one.
     #[inline]
     pub(crate) fn raise_due(&mut self, now: Nanos, transport: &mut dyn Transport) -> u64 {
-        let before = self.pending.len();
-        if before == 0 {
+        if self.pending.is_empty() {
             return 0;
         }
+        let mut raised = 0;
         self.pending.retain(|&number| {
             let vector = &mut self.vectors[usize::from(number)];
             if vector.due > now {
@@ -77,10 +77,10 @@ impl Interrupts {
             }
             vector.due = Nanos::NEVER;
             vector.policy.raised();
-            transport.interrupt(number);
+            raised += u64::from(transport.interrupt(number));
             false
         });
-        (before - self.pending.len()) as u64
+        raised
     }
 
     pub(crate) fn next_deadline(&self) -> Nanos {

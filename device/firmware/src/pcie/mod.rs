@@ -252,8 +252,9 @@ impl<B: Bus> Transport for Pcie<B> {
         self.guard(posted)
     }
 
-    fn interrupt(&mut self, vector: u16) {
+    fn interrupt(&mut self, vector: u16) -> bool {
         self.bus.interrupt(vector);
+        true
     }
 
     fn reset(&mut self) {

@@ -106,6 +106,8 @@ pub(super) const KEYS: &[Key] = &[
         "The write cache. With 0, a write completes once it is programmed."),
     key!("cache.protected", flash.cache.protected, parse_switch, bool::from,
         "Whether the cache is durable, so that Flush and FUA need not wait for the NAND."),
+    key!("cache.retain", flash.cache.retain, parse_share, f64::from,
+        "The share of the cache that stays unprogrammed until more comes or the host flushes."),
 
     key!("namespace.block_size", block_size, block_size, i64::from,
         "512 or 4096, until the host formats the drive."),

@@ -89,12 +89,18 @@ impl Profile {
         self.block_size
     }
 
+    /// The most I/O queues of one controller.
+    pub fn queues(&self) -> u16 {
+        self.queues
+    }
+
     /// Interrupt vectors: one for each I/O queue, and the admin queue's.
     pub fn vectors(&self) -> u16 {
         self.queues + 1
     }
 
-    pub(crate) fn has_volatile_cache(&self) -> bool {
+    /// Whether a completed write can be lost with the power, unless it is flushed.
+    pub fn has_volatile_cache(&self) -> bool {
         self.flash.cache.size > 0 && !self.flash.cache.protected
     }
 

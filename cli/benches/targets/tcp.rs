@@ -1,0 +1,3 @@
+//! NVMe/TCP controllers.
+
+pub(crate) fn compare() {}

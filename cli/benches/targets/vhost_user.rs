@@ -1,0 +1,3 @@
+//! Virtio disks, over vhost-user.
+
+pub(crate) fn compare() {}

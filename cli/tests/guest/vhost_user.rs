@@ -1,0 +1,1 @@
+//! Virtio disks, over vhost-user.

@@ -1,0 +1,1 @@
+//! A drive as a virtio disk, over vhost-user.
