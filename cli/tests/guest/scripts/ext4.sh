@@ -1,6 +1,7 @@
 # shellcheck shell=bash
-mkfs.ext4 -q /dev/nvme0n1
-mount /dev/nvme0n1 /mnt
+drive=${DRIVE:-/dev/nvme0n1}
+mkfs.ext4 -q "$drive"
+mount "$drive" /mnt
 head -c 1000000 /dev/urandom >data
 for round in 1 2; do
     count=0
@@ -13,7 +14,7 @@ for round in 1 2; do
 done
 (cd /mnt && md5sum ./*-*) >sums
 umount /mnt
-e2fsck -fn /dev/nvme0n1
-mount /dev/nvme0n1 /mnt
+e2fsck -fn "$drive"
+mount "$drive" /mnt
 (cd /mnt && md5sum --quiet -c ~/sums)
 no_kernel_warnings
