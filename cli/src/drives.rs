@@ -7,7 +7,9 @@ use flashrig_firmware::profile::Builder;
 use flashrig_firmware::{Firmware, Profile};
 use flashrig_flash::Precondition;
 
+use crate::exit::wrong_input;
 use crate::output;
+use crate::state::{self, StateDir};
 
 const HEADING: &str = "Drive options";
 
@@ -25,7 +27,7 @@ pub(crate) struct Overrides {
     set: Vec<(String, String)>,
 }
 
-fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
+pub(crate) fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
     let (key, value) = text.split_once('=').ok_or("give KEY=VALUE, such as nand.read=40us")?;
     Ok((key.into(), value.into()))
 }
@@ -56,9 +58,9 @@ pub(crate) enum Start {
 
 #[derive(clap::Args)]
 pub(crate) struct DriveOptions {
-    /// A built-in profile or a TOML file
-    #[arg(long, value_name = "NAME|FILE", default_value = "default", help_heading = HEADING)]
-    profile: PathBuf,
+    /// A built-in profile or a TOML file [default: that of --state, or else default]
+    #[arg(long, value_name = "NAME|FILE", help_heading = HEADING)]
+    profile: Option<PathBuf>,
 
     #[command(flatten)]
     overrides: Overrides,
@@ -72,6 +74,10 @@ pub(crate) struct DriveOptions {
     #[arg(long, value_name = "STATE", default_value = "none", help_heading = HEADING)]
     pub(crate) precondition: Start,
 
+    /// Keep data, FTL, wear and PMR in this folder across runs
+    #[arg(long, value_name = "DIR", help_heading = HEADING)]
+    pub(crate) state: Option<PathBuf>,
+
     /// The seed for everything random
     #[arg(long, value_name = "N", default_value_t = 0, help_heading = HEADING)]
     pub(crate) seed: u64,
@@ -80,8 +86,10 @@ pub(crate) struct DriveOptions {
 impl DriveOptions {
     /// Checks all the options, without building anything.
     pub(crate) fn profile(&self) -> anyhow::Result<Profile> {
-        let profile = self.overrides.apply(Builder::load(&self.profile)?)?;
-        self.state().check(profile.flash())?;
+        let stored = self.state.as_deref().map(state::stored_profile).transpose()?.flatten();
+        let source = self.profile.clone().or(stored).unwrap_or("default".into());
+        let profile = self.overrides.apply(Builder::load(source)?)?;
+        self.start().check(profile.flash())?;
         Ok(profile)
     }
 
@@ -91,17 +99,42 @@ impl DriveOptions {
         serial: &str,
         keep_data: bool,
     ) -> anyhow::Result<Vec<Firmware>> {
-        let build = |number: u8| {
-            let mut drive = Firmware::new(profile, &format!("{serial}-{number}"), keep_data)?;
-            let progress = output::progress(format!("preconditioning drive {number}"));
-            // Drives that aged alike would collect in step.
-            drive.precondition(self.state(), self.seed.wrapping_add(number.into()), progress)?;
-            Ok(drive)
+        if self.state.is_some() && !keep_data {
+            return Err(wrong_input("--state keeps data, so it cannot go with --no-data"));
+        }
+        let dir = self.state.as_deref().map(StateDir::lock).transpose()?;
+        // Every folder is checked before any is changed.
+        let open = |number| dir.as_ref().map_or(Ok(None), |dir| dir.open(number, profile));
+        let folders = (0..self.drives).map(open).collect::<Result<Vec<_>, _>>()?;
+        if folders.iter().any(Option::is_some) && self.start() != Precondition::None {
+            log::info!(
+                "--precondition applies to new drives only, not to those that --state holds"
+            );
+        }
+        let build = |(number, folder): (u8, _)| {
+            let serial = format!("{serial}-{number}");
+            let age = |drive: &mut Firmware| {
+                let progress = output::progress(format!("preconditioning drive {number}"));
+                // Drives that aged alike would collect in step.
+                Ok(drive.precondition(
+                    self.start(),
+                    self.seed.wrapping_add(number.into()),
+                    progress,
+                )?)
+            };
+            match (folder, &dir) {
+                (Some(folder), _) => Ok(Firmware::in_folder(profile, &serial, folder)?),
+                (None, Some(dir)) => dir.create(number, profile, &serial, age),
+                (None, None) => {
+                    let mut drive = Firmware::new(profile, &serial, keep_data)?;
+                    age(&mut drive).map(|()| drive)
+                }
+            }
         };
-        (0..self.drives).map(build).collect()
+        (0..).zip(folders).map(build).collect()
     }
 
-    fn state(&self) -> Precondition {
+    fn start(&self) -> Precondition {
         match self.precondition {
             Start::None => Precondition::None,
             Start::Fill => Precondition::Fill,

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::process::ExitCode;
 
-use flashrig_flash::PreconditionError;
+use flashrig_flash::{ConfigError, PreconditionError, StateError};
 
 /// The exit status of a command that ran to its end, or why it did not.
 pub(crate) type Outcome = anyhow::Result<u8>;
@@ -36,7 +36,12 @@ pub(crate) fn wrong_input(message: impl fmt::Display) -> anyhow::Error {
 }
 
 fn is_wrong_input(error: &anyhow::Error) -> bool {
+    let of_folder = match error.downcast_ref() {
+        Some(ConfigError::State(error)) => Some(error),
+        _ => error.downcast_ref(),
+    };
     error.is::<WrongInput>()
+        || of_folder.is_some_and(|error| !matches!(error, StateError::Io { .. }))
         || error.is::<flashrig_firmware::profile::Error>()
         || error.is::<flashrig_attach::SocketError>()
         || error.downcast_ref().is_some_and(flashrig_images::Error::is_wrong_input)

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::fs;
 use std::io::{BufRead, BufReader};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::thread::sleep;
 use std::time::Duration;
@@ -57,6 +57,7 @@ impl FirmwareProcess {
         command.args([format!("--drives={}", options.drives), format!("--seed={}", options.seed)]);
         command.arg("--profile").arg(profile_file);
         command.arg("--stats").arg(&stats).args(more_args);
+        command.args(options.state.iter().map(|dir| joined("--state=", dir)));
         // In a group of its own, it outlasts Ctrl-C for as long as the guest needs it.
         command.stdin(Stdio::null()).stdout(Stdio::piped()).process_group(0);
         let child = die_with_parent(&mut command).spawn().context("cannot start the firmware")?;
@@ -103,6 +104,8 @@ impl FirmwareProcess {
             }
             if self.is_stopped() {
                 keep_waiting()?;
+            } else if self.stats.exists() {
+                // It has stopped serving, and closing a large folder takes its time.
             } else if ticks == TICKS_TO_END {
                 bail!("the firmware process did not end when asked to");
             } else {
@@ -120,6 +123,11 @@ impl Drop for FirmwareProcess {
         let _ = self.child.kill();
         let _ = self.child.wait();
     }
+}
+
+/// An option with its value, which may then start with a dash.
+pub(crate) fn joined(option: &str, value: &Path) -> OsString {
+    OsString::from_iter([option.as_ref(), value.as_os_str()])
 }
 
 fn failure(status: ExitStatus) -> anyhow::Error {

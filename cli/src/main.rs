@@ -2,14 +2,17 @@
 
 mod attachments;
 mod bench;
+mod control;
 mod doctor;
 mod drives;
 mod exit;
 mod firmware_process;
 mod output;
+mod pmr;
 mod profile;
 mod run;
 mod serve;
+mod state;
 mod stats;
 
 use std::path::PathBuf;
@@ -26,6 +29,11 @@ enum Command {
     Run(run::Args),
     /// Run the firmware alone, for your own VM
     Serve(serve::Args),
+    /// Inspect and change the drives of a running `run` or `serve`
+    Ctl(control::client::Args),
+    /// In the guest: read and write a drive's Persistent Memory Region
+    #[command(subcommand)]
+    Pmr(pmr::Action),
     /// Put load on a drive, with no VM
     Bench(bench::Args),
     /// List the profiles, or print one as TOML
@@ -38,9 +46,13 @@ enum Command {
 
 fn main() -> ExitCode {
     output::start_logging();
+    // With a handler, a file that grows past its limit is an error and not the end.
+    let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Default::default());
     exit::code(match Command::parse() {
         Command::Run(args) => run::run(&args),
         Command::Serve(args) => serve::serve(&args),
+        Command::Ctl(args) => control::client::ctl(&args),
+        Command::Pmr(action) => pmr::pmr(&action),
         Command::Bench(args) => bench::bench(&args),
         Command::Profile(args) => profile::show(&args),
         Command::Doctor => doctor::report(),

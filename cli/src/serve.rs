@@ -6,14 +6,15 @@ use std::thread;
 
 use clap::{ArgGroup, value_parser};
 use flashrig_attach::Runner;
+use flashrig_firmware::Firmware;
 use rustix::process::{PTracer, getppid, set_ptracer};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use crate::attachments::{nvme, tcp, vhost_user};
+use crate::attachments::{ivshmem, nvme, quoted, tcp, vhost_user};
 use crate::drives::{self, DriveOptions};
 use crate::exit::Outcome;
-use crate::{output, stats};
+use crate::{control, output, stats};
 
 #[derive(clap::Args)]
 #[command(group(ArgGroup::new("attachment").required(true).multiple(true)))]
@@ -26,6 +27,10 @@ pub(crate) struct Args {
 
     #[command(flatten)]
     tcp: tcp::Options,
+
+    /// Answer `flashrig ctl` at this socket
+    #[arg(long, value_name = "SOCK", group = "attachment")]
+    control: Option<PathBuf>,
 
     /// Run the drives' clock N times slower, for a guest that is slowed as much
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=500))]
@@ -62,21 +67,31 @@ pub(crate) fn serve(args: &Args) -> Outcome {
     })?;
     let nvme = args.nvme.offer(&mut runner)?;
     let offers = [nvme, args.vhost_user.offer(&mut runner)?, args.tcp.offer(&mut runner)?];
-    for offer in offers.iter().flatten() {
+    if let Some(path) = &args.control {
+        control::listen(&mut runner, path, args.drive.seed)?;
+    }
+    let has_virtio = args.vhost_user.vhost_user.is_some();
+    let regions = if has_virtio { ivshmem::qemu_args(runner.drives()) } else { Vec::new() };
+    for mut offer in offers.into_iter().flatten() {
         if let (true, Some(parent)) = (args.child, getppid()) {
             // Only a kernel with Yama needs this, and only such a kernel knows it.
             let _ = set_ptracer(PTracer::ProcessID(parent));
+            offer.facts["more_qemu_args"] = regions.clone().into();
             output::print(&format!("{}\n", offer.facts))?;
         } else {
             log::info!("serving until Ctrl-C; {}:", offer.advice);
             output::print(&offer.paste)?;
         }
     }
+    if !args.child && !regions.is_empty() {
+        log::info!("for the PMR beside a virtio disk, also add:{}", quoted(&regions));
+    }
     runner.run();
 
     if let Some(path) = &args.stats {
         stats::save(&stats::of_runner(&mut runner), path)?;
     }
+    runner.drives().iter_mut().try_for_each(Firmware::close)?;
     // The runner has logged the cause.
     Ok(runner.drives().iter().any(|drive| drive.out_of_memory().is_some()).into())
 }

@@ -1,6 +1,7 @@
 //! The ways in which drives reach a host. Each has its options for `serve`, and tells `run` how to
 //! give a guest what `serve` has offered.
 
+pub(crate) mod ivshmem;
 pub(crate) mod nvme;
 pub(crate) mod tcp;
 pub(crate) mod vhost_user;
@@ -76,11 +77,17 @@ pub(crate) fn strings(list: &Value) -> impl Iterator<Item = &str> {
 
 /// QEMU's arguments for devices and the shared memory that they need, as one line for a shell.
 pub(crate) fn to_paste(devices: &[String]) -> String {
+    format!("{MEMORY}{}\n", quoted(devices))
+}
+
+const MEMORY: &str = "-m 2G -object memory-backend-memfd,id=ram,size=2G,share=on \
+                      -machine q35,memory-backend=ram";
+
+/// Options and their values for a shell, each after a space.
+pub(crate) fn quoted(words: &[String]) -> String {
     let quote = |word: &String| match word.starts_with('-') {
         true => format!(" {word}"),
         false => format!(" '{}'", word.replace('\'', r"'\''")),
     };
-    let memory = "-m 2G -object memory-backend-memfd,id=ram,size=2G,share=on \
-                  -machine q35,memory-backend=ram";
-    format!("{memory}{}\n", devices.iter().map(quote).collect::<String>())
+    words.iter().map(quote).collect()
 }

@@ -16,10 +16,10 @@ use flashrig_images::{Accelerator, RunDir, Vm, VmConfig};
 
 use self::gdb::Gdb;
 use self::watch::Watch;
-use crate::attachments::Attach;
+use crate::attachments::{Attach, strings};
 use crate::drives::DriveOptions;
 use crate::exit::Outcome;
-use crate::firmware_process::FirmwareProcess;
+use crate::firmware_process::{FirmwareProcess, joined};
 use crate::stats;
 
 /// A guest reads about this much of each drive by itself, looking for partitions and the like.
@@ -62,6 +62,10 @@ pub(crate) struct Args {
     /// Write the drives' counters to this file as JSON at the end
     #[arg(long, value_name = "FILE")]
     stats: Option<PathBuf>,
+
+    /// Answer `flashrig ctl` at this socket
+    #[arg(long, value_name = "SOCK")]
+    control: Option<PathBuf>,
 
     /// Open gdb on the firmware process; the guest boots on `continue`
     #[arg(long)]
@@ -125,9 +129,14 @@ pub(crate) fn run(args: &Args) -> Outcome {
     let dir = RunDir::new()?;
     let mut serve_args = attachment.serve_args(&dir);
     serve_args.push(format!("--slowdown={}", args.slowdown).into());
+    serve_args.extend(args.control.iter().map(|socket| joined("--control=", socket)));
     let mut firmware =
         FirmwareProcess::start(&dir, &args.drive, &profile, &serve_args, || watch.check_signals())?;
     attachment.connect(&firmware.facts, &mut config)?;
+    config.qemu_args.extend(strings(&firmware.facts["more_qemu_args"]).map(Into::into));
+    // The guest knows a tool by its file's name, whatever the user has called this binary.
+    config.tools.push(dir.join("flashrig"));
+    std::os::unix::fs::symlink(std::env::current_exe()?, dir.join("flashrig"))?;
 
     let mut gdb = args.gdb.then(|| Gdb::attach(&dir, &firmware, &watch)).transpose()?;
     let status = Vm::start(&qemu, &image, &dir, &config)

@@ -20,6 +20,10 @@ fn a_minute_at_a_breakpoint_is_no_time_for_guest_or_drive() {
     let mut running = Running::start(&mut command);
     // The commands of docs/gdb.md.
     let session = "
+        tbreak flashrig_firmware::firmware::Firmware::start_admin if command.opcode == 6
+        continue
+        tbreak flashrig_firmware::firmware::Firmware::complete if status.0 == 0 && at.0 > 0
+        continue
         break flashrig_firmware::firmware::Firmware::start_io if command.opcode == 1
         continue
         print *command
@@ -41,6 +45,7 @@ fn a_minute_at_a_breakpoint_is_no_time_for_guest_or_drive() {
         "LBA 8192: channel 0, die 0, block 0, page 0",
         "LBA 9000: unmapped",
     ];
+    assert!(!ended.stderr.contains("Error in testing"), "{}", ended.stderr);
     assert!(shown.iter().all(|text| ended.stderr.contains(text)), "{}", ended.stderr);
 
     let job = ended.json()["jobs"][0].take();

@@ -2,12 +2,13 @@
 
 use flashrig_nvme::registers::{
     AdminQueueAttributes, Capabilities, Configuration, ControllerStatus, DOORBELLS, Doorbell,
-    Register, VERSION,
+    PmrControl, Register, VERSION,
 };
 
 use crate::admin::{Events, Features};
 use crate::arbitration::{self, Arbiter};
 use crate::interrupts::Interrupts;
+use crate::pmr;
 use crate::profile::Profile;
 use crate::transport::{ADMIN_QUEUE, Kind, NewQueue, Transport};
 
@@ -50,12 +51,15 @@ pub(crate) struct Controller {
     admin_sizes: AdminQueueAttributes,
     /// ASQ and ACQ, in halves.
     admin_addresses: [u32; 4],
+    /// Absent if the host has no Persistent Memory Region.
+    pmr: Option<PmrControl>,
 }
 
 impl Controller {
     pub(crate) fn new(transport: Box<dyn Transport>, profile: &Profile) -> Self {
         Self {
             state: if transport.kind() == Kind::Bridge { State::Ready } else { State::Disabled },
+            pmr: (profile.pmr_size > 0 && transport.kind() == Kind::Pcie).then(PmrControl::new),
             transport,
             arbiter: arbitration::named(&profile.arbitration).expect("the profile is valid")(),
             interrupts: Interrupts::new(profile),
@@ -77,21 +81,33 @@ impl Controller {
     pub(crate) fn read(&self, offset: u64) -> u32 {
         match Register(offset) {
             Register::CAP => CAPABILITIES.into_bits() as u32,
-            Register::CAP_HIGH => (CAPABILITIES.into_bits() >> 32) as u32,
+            Register::CAP_HIGH => {
+                (CAPABILITIES.with_pmrs(self.pmr.is_some()).into_bits() >> 32) as u32
+            }
             Register::VS => VERSION,
             Register::CC => self.configuration.into(),
             Register::CSTS => self.status().into(),
             Register::AQA => self.admin_sizes.into(),
-            register => admin_address_half(register).map_or(0, |half| self.admin_addresses[half]),
+            register => match admin_address_half(register) {
+                Some(half) => self.admin_addresses[half],
+                None => self.pmr.map_or(0, |control| pmr::register(register, control)),
+            },
         }
     }
 
     pub(crate) fn write(&mut self, offset: u64, value: u32, profile: &Profile) {
         if let Some(doorbell) = offset.checked_sub(DOORBELLS).and_then(Doorbell::at) {
-            return self.transport.ring(doorbell, value);
+            // A host that has yet to notice the failure makes no mistake.
+            if self.state != State::Failed {
+                self.transport.ring(doorbell, value);
+            }
+            return;
         }
         match Register(offset) {
             Register::CC => self.configure(value.into(), profile),
+            Register::PMRCTL => {
+                self.pmr = self.pmr.map(|control| control.with_en(PmrControl::from(value).en()));
+            }
             Register::AQA => {
                 let sizes = AdminQueueAttributes::from(value);
                 self.admin_sizes =
@@ -111,6 +127,17 @@ impl Controller {
         self.reset(profile);
         self.configuration = Configuration::new();
         (self.admin_sizes, self.admin_addresses) = (AdminQueueAttributes::new(), [0; 4]);
+        self.pmr = self.pmr.map(|_| PmrControl::new());
+    }
+
+    /// With no command in service. A PCIe host that was using it finds a fatal status.
+    pub(crate) fn lose_power(&mut self, lost_writes: bool, profile: &Profile) {
+        let was_in_use = self.configuration.en() || self.state == State::Failed;
+        self.reset_function(profile);
+        self.transport.power_was_cut(lost_writes);
+        if was_in_use && self.transport.kind() == Kind::Pcie {
+            self.state = State::Failed;
+        }
     }
 
     fn status(&self) -> ControllerStatus {

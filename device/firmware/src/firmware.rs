@@ -1,14 +1,17 @@
 //! The drive as its caller sees it, and the way of a command from fetch to completion.
 
 use std::any::Any;
+use std::sync::Arc;
 
-use flashrig_flash::{ConfigError, Failure, Flash, Nanos, OutOfMemory, Tag};
+use flashrig_flash::{ConfigError, Failure, Flash, Folder, Nanos, OutOfMemory, Tag};
 use flashrig_nvme::Status;
 
+use crate::arbitration;
 use crate::controller::{Controller, State};
 use crate::health::Health;
 use crate::namespace::Namespace;
-use crate::profile::Profile;
+use crate::pmr::Pmr;
+use crate::profile::{self, Profile};
 use crate::service::{Finished, Hosts, Job, Work};
 use crate::transport::{ADMIN_QUEUE, QueueId, Response, Transport};
 
@@ -51,6 +54,8 @@ pub struct Firmware {
     pub(crate) profile: Profile,
     pub(crate) flash: Flash,
     pub(crate) namespace: Namespace,
+    pub(crate) folder: Option<Arc<Folder>>,
+    pmr: Option<Pmr>,
     pub(crate) health: Health,
     pub(crate) controllers: Vec<Controller>,
     pub(crate) jobs: Vec<Job>,
@@ -61,8 +66,8 @@ pub struct Firmware {
     io_in_service: u16,
     /// The controller that is first to fetch next time.
     turn: usize,
-    fetched: Vec<Tag>,
-    finished: Vec<Finished>,
+    pub(crate) fetched: Vec<Tag>,
+    pub(crate) finished: Vec<Finished>,
     posted: Vec<Nanos>,
 }
 
@@ -70,12 +75,31 @@ impl Firmware {
     /// An empty drive without controllers. Hosts tell drives apart by `serial`: up to 20 ASCII
     /// characters. Without `keep_data`, reads and writes take their time but move no bytes.
     pub fn new(profile: &Profile, serial: &str, keep_data: bool) -> Result<Self, ConfigError> {
+        Self::build(profile, serial, keep_data, None)
+    }
+
+    pub(crate) fn build(
+        profile: &Profile,
+        serial: &str,
+        keep_data: bool,
+        folder: Option<Arc<Folder>>,
+    ) -> Result<Self, ConfigError> {
         let mut config = profile.flash.clone();
         (config.tags, config.keep_data) = (profile.commands + ADMIN_TAGS, keep_data);
         let tags = usize::from(config.tags);
+        let flash = match &folder {
+            Some(folder) => Flash::in_folder(&config, folder.clone())?,
+            None => Flash::new(&config)?,
+        };
+        let pmr = Pmr::new(profile.pmr_size, folder.as_deref()).map_err(|cause| match &folder {
+            Some(folder) => folder.failed(cause).into(),
+            None => ConfigError::Invalid(format!("cannot get memory for pmr.size: {cause}")),
+        })?;
         Ok(Self {
             profile: profile.clone(),
-            flash: Flash::new(&config)?,
+            flash,
+            folder: None,
+            pmr,
             namespace: Namespace::new(config.capacity, profile.block_size, serial),
             health: Health::default(),
             controllers: Vec::new(),
@@ -222,6 +246,26 @@ impl Firmware {
         &self.profile
     }
 
+    /// Changes profile keys while the drive runs: all of them, or none if one is refused.
+    pub fn set(&mut self, settings: &[(String, String)]) -> Result<(), profile::Error> {
+        let profile = self.profile.with_live(settings)?;
+        self.flash.retime(&profile.flash).expect("the profile is valid");
+        for controller in &mut self.controllers {
+            controller.interrupts.retune(&profile, self.now);
+            if profile.arbitration != self.profile.arbitration {
+                controller.arbiter =
+                    arbitration::named(&profile.arbitration).expect("it is valid")();
+            }
+        }
+        self.profile = profile;
+        Ok(())
+    }
+
+    /// Its Persistent Memory Region, unless `pmr.size` is 0.
+    pub fn pmr(&self) -> Option<&Pmr> {
+        self.pmr.as_ref()
+    }
+
     /// The flash, to inspect.
     pub fn flash(&self) -> &Flash {
         &self.flash
@@ -270,7 +314,7 @@ impl Firmware {
         self.flash.out_of_memory()
     }
 
-    fn controller_changed(&mut self) {
+    pub(crate) fn controller_changed(&mut self) {
         self.has_chores = true;
         self.apply_cache_setting();
     }
@@ -336,10 +380,13 @@ impl Firmware {
         if let Err(Failure::OutOfMemory) = outcome {
             job.status = Status::CAPACITY_EXCEEDED;
         }
-        let (status, work) = (job.status, job.work);
+        let (mut status, work) = (job.status, job.work);
         match work {
             Work::Shutdown => return self.shutdown_flushed(tag),
-            Work::Format => self.namespace.formatting = false,
+            Work::Format => {
+                self.namespace.formatting = false;
+                status = self.save_record().map_or(Status::INTERNAL_ERROR, |()| status);
+            }
             _ if self.clear_next_range(tag, at) => return,
             _ => {}
         }
@@ -349,6 +396,7 @@ impl Firmware {
     /// Ends a command. Never inlined, so that a debugger can stop on every completion.
     #[inline(never)]
     pub(crate) fn complete(&mut self, tag: Tag, at: Nanos, status: Status, result: u64) {
+        flashrig_flash::breakpoint_site!();
         let work = self.jobs[usize::from(tag)].work;
         if !self.close_job(tag) {
             return;

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use flashrig_flash::Nanos;
 use flashrig_nvme::logs::ErrorEntry;
 use flashrig_nvme::{Command, CompletionStatus, Status};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::transport::{ADMIN_QUEUE, QueueId};
 
@@ -18,8 +19,26 @@ pub(crate) const ERROR_LOG_ENTRIES: usize = 64;
 /// The value of a field of an error entry that does not apply.
 const UNKNOWN: u16 = u16::MAX;
 
+/// What SMART counts over a drive's whole life. A folder stores it as it is.
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub(crate) struct Lifetime {
+    pub(crate) reads: u64,
+    pub(crate) writes: u64,
+    pub(crate) bytes_read: u64,
+    pub(crate) bytes_written: u64,
+    pub(crate) errors: u64,
+    pub(crate) busy_nanos: u64,
+    pub(crate) powered_nanos: u64,
+    /// Power cycles after the first.
+    pub(crate) restarts: u64,
+    pub(crate) unsafe_shutdowns: u64,
+}
+
+/// The counters are those of this process.
 #[derive(Default)]
 pub(crate) struct Health {
+    pub(crate) earlier: Lifetime,
     pub(crate) reads: u64,
     pub(crate) writes: u64,
     pub(crate) bytes_read: u64,
@@ -43,7 +62,26 @@ impl Health {
         }
     }
 
-    pub(crate) fn busy_time(&self, now: Nanos) -> Nanos {
+    pub(crate) fn lifetime(&self, now: Nanos) -> Lifetime {
+        let earlier = self.earlier;
+        Lifetime {
+            reads: earlier.reads + self.reads,
+            writes: earlier.writes + self.writes,
+            bytes_read: earlier.bytes_read + self.bytes_read,
+            bytes_written: earlier.bytes_written + self.bytes_written,
+            errors: earlier.errors + self.errors,
+            busy_nanos: earlier.busy_nanos + self.busy_time(now).0,
+            powered_nanos: earlier.powered_nanos + now.0,
+            ..earlier
+        }
+    }
+
+    pub(crate) fn power_cycled(&mut self, was_safe: bool) {
+        self.earlier.restarts += 1;
+        self.earlier.unsafe_shutdowns += u64::from(!was_safe);
+    }
+
+    fn busy_time(&self, now: Nanos) -> Nanos {
         self.busy + self.busy_since.map_or(Nanos::ZERO, |since| now.max(since) - since)
     }
 
@@ -59,7 +97,7 @@ impl Health {
         self.errors += 1;
         let mut entry = ErrorEntry::default();
         (entry.sqid, entry.cid, entry.location) = (UNKNOWN, UNKNOWN, UNKNOWN);
-        entry.count = self.errors;
+        entry.count = self.earlier.errors + self.errors;
         entry.status = CompletionStatus::new().with_status(status.0).into();
         self.error_log.truncate(ERROR_LOG_ENTRIES - 1);
         self.error_log.push_front(entry);

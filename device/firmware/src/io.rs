@@ -40,6 +40,7 @@ impl Firmware {
     /// Never inlined, so that a debugger can stop on every I/O command.
     #[inline(never)]
     pub(crate) fn start_io(&mut self, tag: Tag, port: usize, command: &Command) {
+        flashrig_flash::breakpoint_site!();
         let started = match self.check_io(command) {
             Ok(handler) => handler(self, tag, port, command),
             Err(status) => Err(status),

@@ -12,12 +12,15 @@ mod interrupts;
 mod io;
 mod namespace;
 mod pcie;
+mod pmr;
+mod power;
 pub mod profile;
 mod service;
 mod transport;
 
 pub use firmware::{Firmware, Port, Stats};
 pub use pcie::{Bus, Pcie, SharedMemory, Unmapped};
+pub use pmr::Pmr;
 pub use profile::Profile;
 pub use transport::{Kind, NewQueue, QueueId, Response, Transport};
 

@@ -21,8 +21,12 @@ pub(crate) struct Namespace {
 impl Namespace {
     pub(crate) fn new(capacity: u64, block_size: u32, serial: &str) -> Self {
         let format = FORMATS.iter().position(|&shift| 1 << shift == block_size);
-        let format = format.expect("the profile is valid") as u8;
+        let format = format.expect("the block size is valid") as u8;
         Self { capacity, format, formatting: false, serial: serial.into() }
+    }
+
+    pub(crate) fn restore(&mut self, block_size: u32, serial: &str) {
+        *self = Self::new(self.capacity, block_size, serial);
     }
 
     pub(crate) fn block_shift(&self) -> u8 {

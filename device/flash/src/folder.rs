@@ -117,6 +117,7 @@ impl Folder {
             let problem = if actual < expected {
                 format!("truncated: it has {actual} of its {expected} bytes")
             } else if header.closed == 1
+                && is_checked(area)
                 && checksum(file, expected).map_err(failed)? != header.checksums[area]
             {
                 "damaged: its checksum is wrong".into()
@@ -176,7 +177,9 @@ impl Folder {
         let close = || {
             let mut header = self.header();
             for (area, file) in self.files.iter().enumerate() {
-                header.checksums[area] = checksum(file, header.lengths[area])?;
+                if is_checked(area) {
+                    header.checksums[area] = checksum(file, header.lengths[area])?;
+                }
                 file.sync_all()?;
             }
             header.closed = 1;
@@ -213,6 +216,11 @@ impl Folder {
         header.checksum = header.own_checksum();
         self.header_file.write_all_at(header.as_bytes(), 0)
     }
+}
+
+/// A guest that outlives the firmware still has the PMR mapped, and may go on writing to it.
+fn is_checked(area: usize) -> bool {
+    area != Area::Pmr as usize
 }
 
 fn unreadable(path: PathBuf, cause: io::Error) -> StateError {

@@ -24,3 +24,17 @@ pub use memory::OutOfMemory;
 pub use precondition::{Precondition, PreconditionError};
 pub use stats::Stats;
 pub use units::{Bytes, Nanos, PAGE};
+
+/// Opens a function in which users set breakpoints. A debugger stops at a function's first
+/// instruction, and sees the arguments only if that does not belong to an inlined callee.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! breakpoint_site {
+    () => {
+        #[allow(unsafe_code)]
+        // SAFETY: the instruction does nothing.
+        unsafe {
+            std::arch::asm!("nop", options(nostack, preserves_flags));
+        }
+    };
+}

@@ -17,6 +17,9 @@ open_enum! {
         ASQ_HIGH = 0x2c,
         ACQ = 0x30,
         ACQ_HIGH = 0x34,
+        PMRCAP = 0xe00,
+        PMRCTL = 0xe04,
+        PMRSTS = 0xe08,
     }
 }
 
@@ -128,4 +131,47 @@ pub struct AdminQueueAttributes {
     pub acqs: u16,
     #[bits(4)]
     __: u8,
+}
+
+/// PMRCAP, the capabilities of the Persistent Memory Region.
+#[bitfield(u32)]
+pub struct PmrCapabilities {
+    #[bits(3)]
+    __: u8,
+    pub rds: bool,
+    pub wds: bool,
+    #[bits(3)]
+    pub bir: u8,
+    #[bits(2)]
+    pub pmrtu: u8,
+    /// A read of the region makes earlier writes persistent (PMRWBM bit 0).
+    pub read_is_barrier: bool,
+    /// So does a read of PMRSTS (PMRWBM bit 1).
+    pub status_is_barrier: bool,
+    #[bits(4)]
+    __: u8,
+    pub pmrto: u8,
+    pub cmss: bool,
+    #[bits(7)]
+    __: u8,
+}
+
+/// PMRCTL.
+#[bitfield(u32)]
+pub struct PmrControl {
+    pub en: bool,
+    #[bits(31)]
+    __: u32,
+}
+
+/// PMRSTS.
+#[bitfield(u32)]
+pub struct PmrStatus {
+    pub err: u8,
+    pub nrdy: bool,
+    #[bits(3)]
+    pub hsts: u8,
+    pub cbai: bool,
+    #[bits(19)]
+    __: u32,
 }

@@ -25,7 +25,8 @@ pub(super) struct ConfigSpace {
 }
 
 impl ConfigSpace {
-    pub(super) fn new(vectors: u16) -> Self {
+    pub(super) fn new(vectors: u16, pmr_size: u64) -> Self {
+        let if_pmr = |bits: u32| if pmr_size > 0 { bits } else { 0 };
         let id = DEVICE_ID << 16 | u32::from(VENDOR_ID);
         let capability = |id: u32, next: usize, rest: u32| id | (next as u32) << 8 | rest << 16;
         // Offset, value and writable bits of each dword that is not all zero.
@@ -35,9 +36,11 @@ impl ConfigSpace {
             (0x04, 0x0010_0000, 0x0546),
             (0x08, NVME_CLASS << 8 | 1, 0),
             (0x0c, 0, 0xff),
-            // BAR0 has 64 bits, and BAR4 has 32.
+            // BAR0 has 64 bits, BAR2 is also prefetchable, and BAR4 has 32.
             (0x10, 0x4, !(BAR0_SIZE as u32 - 1)),
             (0x14, 0, u32::MAX),
+            (0x18, if_pmr(0xc), (pmr_size as u32).wrapping_neg()),
+            (0x1c, 0, if_pmr(u32::MAX)),
             (0x20, 0, !(BAR4_SIZE as u32 - 1)),
             (0x2c, id, 0),
             (0x34, POWER as u32, 0),

@@ -24,6 +24,8 @@ impl Firmware {
     pub(crate) fn shutdown_flushed(&mut self, tag: Tag) {
         if self.close_job(tag) {
             self.controllers[self.jobs[usize::from(tag)].port].state = State::ShutDown;
+            // Only counters are at stake, and closing reports a disk that fails.
+            let _ = self.save_record();
         }
     }
 

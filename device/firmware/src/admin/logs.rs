@@ -46,7 +46,7 @@ fn errors(firmware: &Firmware) -> [ErrorEntry; ERROR_LOG_ENTRIES] {
 }
 
 fn smart(firmware: &Firmware, port: usize) -> SmartLog {
-    let health = &firmware.health;
+    let health = firmware.health.lifetime(firmware.now);
     let mut log = SmartLog::default();
     log.critical_warning = firmware.controllers[port].features.critical_warning().into();
     log.temperature = KELVIN.into();
@@ -57,9 +57,10 @@ fn smart(firmware: &Firmware, port: usize) -> SmartLog {
     log.data_units_read = health.bytes_read.div_ceil(512_000).into();
     log.data_units_written = health.bytes_written.div_ceil(512_000).into();
     (log.host_reads, log.host_writes) = (health.reads.into(), health.writes.into());
-    log.busy_minutes = (health.busy_time(firmware.now).0 / MINUTE).into();
-    log.power_cycles = 1;
-    log.power_on_hours = (firmware.now.0 / (60 * MINUTE)).into();
+    log.busy_minutes = (health.busy_nanos / MINUTE).into();
+    log.power_cycles = (health.restarts + 1).into();
+    log.unsafe_shutdowns = health.unsafe_shutdowns.into();
+    log.power_on_hours = (health.powered_nanos / (60 * MINUTE)).into();
     log.error_log_entries = health.errors.into();
     log
 }

@@ -27,6 +27,10 @@ pub(crate) fn names() -> Vec<&'static str> {
     POLICIES.iter().map(|&(name, _)| name).collect()
 }
 
+fn constructor(profile: &Profile) -> Constructor {
+    POLICIES.iter().find(|policy| policy.0 == profile.interrupts).expect("the profile is valid").1
+}
+
 pub(crate) struct Vector {
     policy: Box<dyn Policy>,
     due: Nanos,
@@ -44,14 +48,19 @@ pub(crate) struct Interrupts {
 
 impl Interrupts {
     pub(crate) fn new(profile: &Profile) -> Self {
-        let named = POLICIES.iter().find(|policy| policy.0 == profile.interrupts);
-        let (_, policy) = named.expect("the profile is valid");
+        let policy = constructor(profile);
         let vector = |_| Vector { policy: policy(), due: Nanos::NEVER, coalescing_disabled: false };
         Self {
             coalescing: InterruptCoalescing::new(),
             vectors: (0..profile.vectors()).map(vector).collect(),
             pending: Vec::with_capacity(profile.vectors().into()),
         }
+    }
+
+    /// Starts the profile's policy afresh. Interrupts that were waiting are due at once.
+    pub(crate) fn retune(&mut self, profile: &Profile, now: Nanos) {
+        self.vectors.iter_mut().for_each(|vector| vector.policy = constructor(profile)());
+        self.pending.iter().for_each(|&number| self.vectors[usize::from(number)].due = now);
     }
 
     pub(crate) fn completed(&mut self, number: u16, now: Nanos) {

@@ -22,6 +22,17 @@ pub(super) struct Key {
     pub(super) get: fn(&Profile) -> Value,
 }
 
+impl Key {
+    pub(super) fn assign(&self, profile: &mut Profile, value: &str) -> Result<(), String> {
+        let value = value.trim().trim_matches('"');
+        (self.set)(profile, value).map_err(|cause| format!("{}: {cause}", self.name))
+    }
+}
+
+/// How the names of the keys start that a running drive can change.
+const LIVE: &[&str] =
+    &["nand.", "link.", "firmware.", "gc.preemptive", "interrupts.", "arbitration."];
+
 /// A key from its name, its field, how to read and show its value, and its help.
 macro_rules! key {
     ($name:expr, $($field:ident).+, $parse:expr, $show:expr, $help:expr) => {
@@ -49,6 +60,13 @@ fn small_size(text: &str) -> Result<u32, String> {
 fn block_size(text: &str) -> Result<u32, String> {
     let size = small_size(text).ok().filter(|size| matches!(size, 512 | 4096));
     size.ok_or_else(|| format!("{text:?} is neither 512 nor 4096"))
+}
+
+fn pmr_size(text: &str) -> Result<u64, String> {
+    let size = parse_size(text)?;
+    let fits = size == 0 || size.is_power_of_two() && (4 << 10..=1 << 30).contains(&size);
+    fits.then_some(size)
+        .ok_or_else(|| format!("{text:?} is neither 0 nor a power of two from 4KiB to 1GiB"))
 }
 
 fn memory_limit(text: &str) -> Result<Option<u64>, String> {
@@ -112,6 +130,9 @@ pub(super) const KEYS: &[Key] = &[
     key!("namespace.block_size", block_size, block_size, i64::from,
         "512 or 4096, until the host formats the drive."),
 
+    key!("pmr.size", pmr_size, pmr_size, show_size,
+        "The Persistent Memory Region: 0, or a power of two from 4KiB to 1GiB."),
+
     key!("controller.queues", queues, |text| parse_count(text, 256), i64::from,
         "I/O queue pairs, up to 256."),
     key!("controller.commands", commands, |text| parse_count(text, 16384), i64::from,
@@ -136,6 +157,18 @@ pub(super) fn find(name: &str) -> Result<&'static Key, String> {
         format!(
             "there is no profile key {name:?}; did you mean {nearest}? \
              `flashrig profile default` lists them all"
+        )
+    })
+}
+
+/// Like [`find`], for a running drive.
+pub(super) fn find_live(name: &str) -> Result<&'static Key, String> {
+    let key = find(name)?;
+    LIVE.iter().any(|start| key.name.starts_with(start)).then_some(key).ok_or_else(|| {
+        let live = LIVE.join(", ").replace(".,", ".*,") + "*";
+        format!(
+            "{} cannot change while the drive runs, so give it with --set; these can: {live}",
+            key.name
         )
     })
 }

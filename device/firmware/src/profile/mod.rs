@@ -57,6 +57,7 @@ pub struct Profile {
     pub(crate) overprovision: f64,
     pub(crate) endurance: u32,
     pub(crate) block_size: u32,
+    pub(crate) pmr_size: u64,
     pub(crate) queues: u16,
     pub(crate) commands: u16,
     pub(crate) interrupts: String,
@@ -70,6 +71,7 @@ impl Default for Profile {
             overprovision: 0.2,
             endurance: 3000,
             block_size: 512,
+            pmr_size: 2 << 20,
             queues: 64,
             commands: 256,
             interrupts: "nvme".into(),
@@ -102,6 +104,22 @@ impl Profile {
     /// Whether a completed write can be lost with the power, unless it is flushed.
     pub fn has_volatile_cache(&self) -> bool {
         self.flash.cache.size > 0 && !self.flash.cache.protected
+    }
+
+    /// The profile with other values for keys that a running drive can change.
+    pub(crate) fn with_live(&self, settings: &[(String, String)]) -> Result<Self, Error> {
+        let mut profile = self.clone();
+        for (name, value) in settings {
+            keys::find_live(name).and_then(|key| key.assign(&mut profile, value)).map_err(Error)?;
+        }
+        profile.flash.validate().map_err(|cause| Error(cause.to_string()))?;
+        Ok(profile)
+    }
+
+    /// A key's value as `--set` would give it.
+    pub fn get(&self, key: &str) -> Result<(&'static str, String), Error> {
+        let key = keys::find(key).map_err(Error)?;
+        Ok((key.name, (key.get)(self).to_string().trim_matches('"').into()))
     }
 
     fn blocks_needed(&self) -> f64 {
@@ -165,8 +183,7 @@ impl Builder {
     }
 
     fn assign(&mut self, key: &Key, value: &str) -> Result<(), String> {
-        let value = value.trim().trim_matches('"');
-        (key.set)(&mut self.profile, value).map_err(|cause| format!("{}: {cause}", key.name))?;
+        key.assign(&mut self.profile, value)?;
         if let Some(place) = self.sizing.iter().position(|&name| name == key.name) {
             self.sizing[place..].rotate_left(1);
         }

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use super::Flash;
+use super::{Flash, Host};
 use crate::config::{Config, ConfigError};
 use crate::folder::Folder;
 use crate::ftl::{Fuel, Halt};
 use crate::memory::OutOfMemory;
+use crate::units::Nanos;
 
 /// What a power cut did.
 #[derive(Clone, Copy, Debug)]
@@ -56,6 +57,15 @@ impl Flash {
         }
         self.recover(None)?;
         Ok(PowerCut { lost_pages, during_gc, interrupted_recoveries })
+    }
+
+    /// Programs all that the cache holds, however long that takes in the model.
+    pub fn drain(&mut self, host: &mut impl Host) {
+        while self.cache.len() > 0 {
+            self.cache.hurry();
+            self.feed_dies();
+            self.step(Nanos::NEVER, host).expect("the cache is on its way to the dies");
+        }
     }
 
     /// Says whether it came to its end within `operations`.

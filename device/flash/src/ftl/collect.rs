@@ -97,6 +97,7 @@ impl Ftl {
     /// Never inlined, so that a debugger can stop on every collection.
     #[inline(never)]
     fn choose_victim(&mut self, die: DieId) {
+        crate::breakpoint_site!();
         let index = self.dies[die].policy.take(self.age).expect("a block is collectable");
         let first = self.first_page(die, index);
         let threshold = self.most_worth_collecting();

@@ -151,6 +151,7 @@ impl Ftl {
     /// Where a page is. Never inlined, so that a debugger can stop on every lookup.
     #[inline(never)]
     pub(crate) fn translate(&self, page: LogicalPage) -> Option<PhysicalPage> {
+        crate::breakpoint_site!();
         self.map.get(page)
     }
 
@@ -199,6 +200,7 @@ impl Ftl {
     /// inlined, so that a debugger can stop on every write.
     #[inline(never)]
     pub(crate) fn write(&mut self, die: DieId, page: LogicalPage, data: Handle) {
+        crate::breakpoint_site!();
         self.age += 1;
         let data = self.remap(die, Writer::Host, page, data);
         self.store.free(data);
