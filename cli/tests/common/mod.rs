@@ -125,3 +125,7 @@ pub(crate) fn in_guest(args: &str, script: &str) -> (Ended, Value) {
 pub(crate) fn number(value: &Value) -> f64 {
     value.as_f64().unwrap_or_else(|| panic!("{value} is no number"))
 }
+
+pub(crate) fn ctl(socket: &Path, args: &str) -> Ended {
+    run(flashrig("ctl").arg(socket).args(args.split_whitespace()))
+}

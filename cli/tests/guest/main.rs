@@ -4,6 +4,7 @@
 mod common;
 mod debugging;
 mod launching;
+mod power;
 mod storage;
 mod tcp;
 mod vhost_user;

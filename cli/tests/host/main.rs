@@ -3,7 +3,9 @@
 mod bench;
 #[path = "../common/mod.rs"]
 mod common;
+mod control;
 mod serve;
+mod state;
 mod tcp;
 mod vhost_user;
 mod wrong_input;

@@ -8,4 +8,5 @@ mod hostile;
 mod interrupts;
 mod io;
 mod life_cycle;
+mod power;
 mod queues;

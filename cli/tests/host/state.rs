@@ -1,0 +1,159 @@
+//! `--state`: killed processes, and folders that must be refused.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use flashrig_drive::{Drive, Driver, Nanos, Shape};
+use flashrig_nvme::Command;
+use flashrig_nvme::io::IoOpcode;
+use rustix::process::Signal;
+
+use crate::common::*;
+
+const PAGES: usize = 1024;
+const DEPTH: usize = 16;
+const SMALL: &str =
+    "--profile ram --capacity 4MiB --set ftl.overprovision=0.5 --set geometry.pages=16";
+
+fn page(stamp: u32) -> Vec<u8> {
+    stamp.to_le_bytes().repeat(1024)
+}
+
+fn submit(drive: &mut impl Drive, tag: usize, opcode: IoOpcode, page: usize) {
+    let bytes = if opcode == IoOpcode::FLUSH { 0 } else { 4096 };
+    drive.submit(tag as u16, Command::on_blocks(opcode, page as u64 * 8, 8), bytes);
+    drive.poll(Nanos::ZERO, Nanos::ZERO).unwrap();
+}
+
+fn await_all(drive: &mut impl Drive, commands: usize) {
+    for _ in 0..commands {
+        let mut reap = || (0..200).find_map(|_| drive.reap(Nanos::ZERO).unwrap().or_else(give_way));
+        assert!(eventually("a completion", &mut reap).status.is_success());
+    }
+}
+
+fn give_way<T>() -> Option<T> {
+    std::thread::yield_now();
+    None
+}
+
+/// Kills the firmware under load again and again. Each page has the stamps that it may hold.
+fn kill_under_load(cache: &str, rounds: u32, flushes: bool) -> Result<(), String> {
+    let dir = tempfile::tempdir().unwrap();
+    let socket = dir.path().join("drive");
+    let args = format!("{SMALL} {cache} --precondition steady --state {}/s", dir.path().display());
+    let (mut random, mut allowed, mut stamp) =
+        (fastrand::Rng::with_seed(1), vec![vec![0]; PAGES], 0);
+    for round in 0..rounds {
+        // This one dies while it makes or recovers the drive.
+        let starting = Running::start(flashrig(&format!("serve {args} --vfio-user")).arg(&socket));
+        std::thread::sleep(Duration::from_micros(random.u64(..8000)));
+        drop(starting);
+
+        let server = serve(&socket, &args);
+        let mut drive = Driver::connect(&socket, Shape::new(DEPTH as u16, 4096)).unwrap();
+        for first in (0..PAGES).step_by(DEPTH) {
+            (0..DEPTH).for_each(|tag| submit(&mut drive, tag, IoOpcode::READ, first + tag));
+            await_all(&mut drive, DEPTH);
+            for (tag, allowed) in allowed[first..][..DEPTH].iter_mut().enumerate() {
+                let mut data = vec![0; 4096];
+                drive.read_buffer(tag as u16, &mut data);
+                allowed.retain(|&stamp| page(stamp) == data);
+                if allowed.is_empty() {
+                    return Err(format!("round {round}: page {} is lost", first + tag));
+                }
+            }
+        }
+        for batches_left in (0..random.u32(1..60)).rev() {
+            let pages = random.choose_multiple(0..PAGES, DEPTH);
+            for (tag, &number) in pages.iter().enumerate() {
+                stamp += 1;
+                allowed[number].push(stamp);
+                drive.write_buffer(tag as u16, &page(stamp));
+                submit(&mut drive, tag, IoOpcode::WRITE, number);
+            }
+            if batches_left > 0 {
+                await_all(&mut drive, DEPTH);
+                if flushes {
+                    submit(&mut drive, 0, IoOpcode::FLUSH, 0);
+                    await_all(&mut drive, 1);
+                }
+                pages.iter().for_each(|&n| allowed[n] = vec![*allowed[n].last().unwrap()]);
+            }
+        }
+        server.signal(Signal::KILL);
+    }
+    Ok(())
+}
+
+#[test]
+fn kill_9_loses_no_flushed_or_protected_write() {
+    let rounds = std::env::var("FLASHRIG_SEEDS").map_or(30, |seeds| seeds.parse().unwrap());
+    let cache = "--set cache.size=256KiB --set cache.retain=0.5";
+    kill_under_load(cache, rounds, true).unwrap();
+    kill_under_load(&format!("{cache} --set cache.protected=true"), rounds, false).unwrap();
+    assert!(kill_under_load(cache, rounds, false).unwrap_err().contains("is lost"));
+}
+
+fn contents(dir: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
+    let paths = dir.read_dir().unwrap().map(|entry| entry.unwrap().path());
+    let read = |path: PathBuf| match path.is_dir() {
+        true => contents(&path),
+        false => [(path.clone(), fs::read(path).unwrap())].into(),
+    };
+    paths.flat_map(read).collect()
+}
+
+fn bench(state: &Path, args: &str) -> Ended {
+    run(flashrig(&format!("bench --json --drives 2 --ios 300 {args} --state")).arg(state))
+}
+
+#[test]
+fn a_drive_comes_back_with_its_profile() {
+    let dir = tempfile::tempdir().unwrap();
+    bench(dir.path(), &format!("{SMALL} --set nand.read=33us --precondition fill")).succeeded();
+    for clock in ["real", "virtual"] {
+        let result = bench(dir.path(), &format!("--clock {clock}")).json();
+        assert!(number(&result["read_latency_us"]["min"]) >= 33.1, "{result}");
+    }
+}
+
+#[test]
+fn a_wrong_folder_is_refused_by_name_and_left_as_it_was() {
+    let refused = |state: &Path, args: &str, cause: &str| {
+        let (before, ended) = (contents(state), bench(state, args));
+        let names_it =
+            ended.stderr.contains(state.to_str().unwrap()) && ended.stderr.contains(cause);
+        assert!(ended.status == Some(2) && names_it, "{cause}: {ended:?}");
+        assert!(contents(state) == before);
+    };
+    type Damage = fn(&mut Vec<u8>);
+    let damages: [(&str, Damage, &str); 6] = [
+        ("drive1/data", |bytes| bytes.truncate(100), "data is truncated"),
+        ("drive1/data", |bytes| bytes[9] ^= 1, "data is damaged"),
+        ("drive0/pmr", Vec::clear, "pmr is truncated"),
+        ("drive0/controller", |bytes| bytes[0] ^= 1, "controller is damaged"),
+        ("drive0/profile.toml", |bytes| bytes.truncate(13), "profile.toml is damaged"),
+        ("drive0/header", |bytes| bytes[8] = 2, "of version 2"),
+    ];
+    let [dir, other] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    let state = dir.path();
+    bench(state, &format!("{SMALL} --rw randwrite")).succeeded();
+    for (name, damage, cause) in damages {
+        let whole = fs::read(state.join(name)).unwrap();
+        let mut damaged = whole.clone();
+        damage(&mut damaged);
+        fs::write(state.join(name), damaged).unwrap();
+        refused(state, "", cause);
+        fs::write(state.join(name), whole).unwrap();
+    }
+    refused(state, "--capacity 8MiB", "not capacity 8388608");
+    let _holder = serve(&other.path().join("socket"), &format!("--state {}", state.display()));
+    refused(state, "", "is locked");
+
+    let foreign = tempfile::tempdir().unwrap();
+    fs::write(foreign.path().join("thesis.tex"), "text").unwrap();
+    refused(foreign.path(), "", "thesis.tex");
+}
