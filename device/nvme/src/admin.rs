@@ -14,7 +14,9 @@ open_enum! {
         SET_FEATURES = 0x09,
         GET_FEATURES = 0x0a,
         ASYNC_EVENT_REQUEST = 0x0c,
+        KEEP_ALIVE = 0x18,
         DOORBELL_BUFFER_CONFIG = 0x7c,
+        FABRICS = 0x7f,
         FORMAT = 0x80,
     }
 }

@@ -33,8 +33,10 @@ open_enum! {
     /// An SGL descriptor's type in the upper four bits, and its subtype in the lower.
     SglKind(u8) {
         DATA = 0x00,
+        IN_CAPSULE = 0x01,
         SEGMENT = 0x20,
         LAST_SEGMENT = 0x30,
+        TRANSPORT = 0x5a,
     }
 }
 
@@ -52,6 +54,23 @@ impl Command {
     /// The data pointer, read as a descriptor.
     pub fn sgl(&self) -> SglDescriptor {
         zerocopy::transmute!([self.prp1, self.prp2])
+    }
+
+    /// Makes the data pointer a descriptor of `length` bytes at address 0.
+    pub fn set_sgl(&mut self, kind: SglKind, length: u32) {
+        self.flags = CommandFlags::from(self.flags).with_psdt(1).into();
+        let descriptor = SglDescriptor { length, kind, ..SglDescriptor::default() };
+        [self.prp1, self.prp2] = zerocopy::transmute!(descriptor);
+    }
+
+    /// Whether its opcode says that data goes to the controller.
+    pub fn sends_data(&self) -> bool {
+        self.opcode & 3 == 1
+    }
+
+    /// Whether its opcode says that data comes from the controller.
+    pub fn receives_data(&self) -> bool {
+        self.opcode & 3 == 2
     }
 }
 

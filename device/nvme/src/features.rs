@@ -14,6 +14,7 @@ open_enum! {
         INTERRUPT_VECTOR_CONFIGURATION = 0x09,
         WRITE_ATOMICITY = 0x0a,
         ASYNC_EVENT_CONFIGURATION = 0x0b,
+        KEEP_ALIVE_TIMER = 0x0f,
     }
 }
 

@@ -150,6 +150,22 @@ pub struct VolatileWriteCache {
     __: u8,
 }
 
+/// SGLS, SGL support.
+#[bitfield(u32)]
+pub struct SglSupport {
+    /// 1 if data blocks need no alignment.
+    #[bits(2)]
+    pub support: u8,
+    #[bits(16)]
+    __: u16,
+    pub longer_than_data: bool,
+    __: bool,
+    pub offsets: bool,
+    pub transport_descriptor: bool,
+    #[bits(10)]
+    __: u16,
+}
+
 /// SQES and CQES: entry sizes as powers of two.
 #[bitfield(u8)]
 pub struct EntrySizes {

@@ -59,12 +59,14 @@ macro_rules! wire_struct {
 
 pub mod admin;
 mod command;
+pub mod fabrics;
 pub mod features;
 pub mod identify;
 pub mod io;
 pub mod logs;
 pub mod registers;
 mod status;
+pub mod tcp;
 
 pub use command::{
     ALL_NAMESPACES, Command, CommandFlags, Completion, CompletionStatus, SglDescriptor, SglKind,

@@ -28,13 +28,16 @@
 mod clock;
 mod driver;
 mod in_process;
+mod tcp;
 mod vfio_user;
 
+use flashrig_nvme::identify::IdentifyNamespace;
 use flashrig_nvme::{Command, Status};
 
 pub use self::clock::{Clock, RealClock, VirtualClock};
 pub use self::driver::{Driver, Shape};
 pub use self::in_process::InProcess;
+pub use self::tcp::{Tcp, TcpTarget};
 pub use self::vfio_user::VfioUser;
 pub use flashrig_flash::{Nanos, Tag};
 
@@ -68,6 +71,16 @@ pub struct Info {
     pub depth: u16,
     /// Bytes in each tag's buffer.
     pub buffer_bytes: usize,
+}
+
+impl Info {
+    fn new(namespace: &IdentifyNamespace, shape: Shape) -> Result<Self, Error> {
+        let block_size = 1u32.checked_shl(namespace.format().lbads.into());
+        let block_size = block_size.ok_or(Error::Controller("has no usable format".into()))?;
+        let capacity = namespace.nsze.saturating_mul(block_size.into());
+        let Shape { depth, buffer_bytes } = shape;
+        Ok(Self { capacity, block_size, depth, buffer_bytes })
+    }
 }
 
 /// The end of a command.

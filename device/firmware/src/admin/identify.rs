@@ -12,14 +12,15 @@ use flashrig_nvme::registers::VERSION;
 use flashrig_nvme::{ALL_NAMESPACES, Command, Completion, MEMORY_PAGE, Status};
 use zerocopy::IntoBytes;
 
-use super::{Call, Outcome, events, require};
+use super::{Call, Outcome, events, fabrics, require};
 use crate::firmware::Firmware;
 use crate::health::{CRITICAL_KELVIN, ERROR_LOG_ENTRIES, WARNING_KELVIN};
 use crate::namespace::{FORMATS, NAMESPACE_ID, Namespace};
+use crate::transport::Kind;
 use crate::{MAX_TRANSFER, VENDOR_ID};
 
 pub(super) const REVISION: &str = env!("CARGO_PKG_VERSION");
-const MODEL: &str = "flashrig";
+pub(super) const MODEL: &str = "flashrig";
 const IO_CONTROLLER: u8 = 1;
 const SGLS_WITHOUT_ALIGNMENT: u32 = 1;
 
@@ -31,7 +32,7 @@ pub(super) fn identify(call: &mut Call) -> Outcome {
         Cns::CONTROLLER => put(controller(call.firmware, call.port).as_bytes()),
         Cns::NAMESPACE => {
             require(nsid == NAMESPACE_ID, Status::INVALID_NAMESPACE)?;
-            put(describe(namespace).as_bytes());
+            put(describe(namespace, call.kind()).as_bytes());
         }
         Cns::ACTIVE_NAMESPACES => {
             require(nsid < ALL_NAMESPACES - 1, Status::INVALID_NAMESPACE)?;
@@ -49,7 +50,8 @@ pub(super) fn identify(call: &mut Call) -> Outcome {
 }
 
 fn controller(firmware: &Firmware, port: usize) -> IdentifyController {
-    let has_admin = |opcode| super::lookup(opcode).is_some();
+    let kind = firmware.controllers[port].transport.kind();
+    let has_admin = |opcode| super::lookup_for(kind, opcode).is_some();
     let has_io = |opcode| crate::io::lookup(opcode).is_some();
     let entry_size = |bytes: usize| {
         EntrySizes::new().with_required(bytes.ilog2() as u8).with_maximum(bytes.ilog2() as u8)
@@ -90,15 +92,20 @@ fn controller(firmware: &Firmware, port: usize) -> IdentifyController {
         .into();
     let is_volatile = firmware.profile.has_volatile_cache();
     id.vwc = VolatileWriteCache::new().with_present(is_volatile).with_flush_all(3).into();
+    if kind == Kind::Fabrics {
+        fabrics::describe(&mut id);
+    }
     id
 }
 
-fn describe(namespace: &Namespace) -> IdentifyNamespace {
+fn describe(namespace: &Namespace, kind: Kind) -> IdentifyNamespace {
     let mut id = IdentifyNamespace::default();
     // The namespace is not thin, so all of it counts as in use.
     (id.nsze, id.ncap, id.nuse) = (namespace.blocks(), namespace.blocks(), namespace.blocks());
     id.nvmcap = namespace.capacity.into();
     id.nlbaf = FORMATS.len() as u8 - 1;
+    // Each association has a controller of its own, and they share the namespace.
+    id.nmic = (kind == Kind::Fabrics).into();
     id.flbas = namespace.format;
     id.dlfeat =
         DeallocateFeatures::new().with_read_value(1).with_write_zeroes_deallocates(true).into();

@@ -2,6 +2,7 @@
 
 mod chores;
 mod events;
+mod fabrics;
 mod features;
 mod format;
 mod identify;
@@ -17,6 +18,7 @@ pub(crate) use self::{events::Events, features::Features};
 use crate::controller::Controller;
 use crate::firmware::Firmware;
 use crate::service::Work;
+use crate::transport::Kind;
 
 /// An admin command at work.
 struct Call<'a> {
@@ -40,9 +42,25 @@ enum Reply {
 type Outcome = Result<Reply, Status>;
 type Handler = fn(&mut Call) -> Outcome;
 
-/// The supported commands. Identify and the effects log are made from this.
+const PLAIN: Effects = Effects::new().with_csupp(true);
+
+/// The commands that a kind of controller supports. Identify and the effects log are made from this.
+fn lookup_for(kind: Kind, opcode: AdminOpcode) -> Option<(Handler, Effects)> {
+    match opcode {
+        _ if kind != Kind::Fabrics => lookup(opcode),
+        AdminOpcode::DELETE_SQ
+        | AdminOpcode::CREATE_SQ
+        | AdminOpcode::DELETE_CQ
+        | AdminOpcode::CREATE_CQ
+        | AdminOpcode::DOORBELL_BUFFER_CONFIG => None,
+        // The transport has the timer, and has seen the command pass.
+        AdminOpcode::KEEP_ALIVE => Some((|_| Ok(Reply::Done(0)), PLAIN)),
+        _ => lookup(opcode),
+    }
+}
+
+/// The commands of a PCIe controller.
 fn lookup(opcode: AdminOpcode) -> Option<(Handler, Effects)> {
-    const PLAIN: Effects = Effects::new().with_csupp(true);
     Some(match opcode {
         AdminOpcode::DELETE_SQ => (queues::delete_submission, PLAIN),
         AdminOpcode::CREATE_SQ => (queues::create_submission, PLAIN),
@@ -64,7 +82,8 @@ impl Firmware {
     /// Never inlined, so that a debugger can stop on every admin command.
     #[inline(never)]
     pub(crate) fn start_admin(&mut self, tag: Tag, port: usize, command: &Command) {
-        let outcome = match lookup(AdminOpcode(command.opcode)) {
+        let kind = self.controllers[port].transport.kind();
+        let outcome = match lookup_for(kind, AdminOpcode(command.opcode)) {
             None => Err(Status::INVALID_OPCODE),
             Some(_) if CommandFlags::from(command.flags).fuse() != 0 => Err(Status::INVALID_FIELD),
             Some((handler, _)) => handler(&mut Call { firmware: self, tag, port, command }),
@@ -87,6 +106,10 @@ impl Firmware {
 }
 
 impl Call<'_> {
+    fn kind(&self) -> Kind {
+        self.firmware.controllers[self.port].transport.kind()
+    }
+
     fn controller(&mut self) -> &mut Controller {
         &mut self.firmware.controllers[self.port]
     }

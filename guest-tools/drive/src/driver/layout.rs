@@ -23,8 +23,8 @@ const MAX_DEPTH: u16 = 4096;
 /// How much a host keeps in flight.
 #[derive(Clone, Copy, Debug)]
 pub struct Shape {
-    pub(super) depth: u16,
-    pub(super) buffer_bytes: usize,
+    pub(crate) depth: u16,
+    pub(crate) buffer_bytes: usize,
 }
 
 impl Shape {
@@ -33,13 +33,18 @@ impl Shape {
         Self { depth, buffer_bytes }
     }
 
-    /// The memory to share with the device, on which a bus address is an offset.
-    pub(crate) fn allocate(self) -> Result<(File, SharedMemory), Error> {
+    pub(crate) fn check(self) -> Result<(), Error> {
         if !(1..=MAX_DEPTH).contains(&self.depth) || self.buffer_bytes > MAX_TRANSFER {
             let message =
                 format!("the depth must be 1 to {MAX_DEPTH}, and a transfer 1 MiB at most");
             return Err(Error::Shape(message));
         }
+        Ok(())
+    }
+
+    /// The memory to share with the device, on which a bus address is an offset.
+    pub(crate) fn allocate(self) -> Result<(File, SharedMemory), Error> {
+        self.check()?;
         let allocate = || {
             let file = File::from(memfd_create("flashrig-dma", MemfdFlags::CLOEXEC)?);
             file.set_len(self.bytes())?;

@@ -39,12 +39,8 @@ impl<D: Device> Driver<D> {
                 dma.write(shape.list(tag), list.as_bytes()).expect(LAID_OUT);
             }
         }
-        let block_size = 1u32.checked_shl(namespace.format().lbads.into());
-        let block_size = block_size.ok_or(Error::Controller("has no usable format".into()))?;
-        let capacity = namespace.nsze.saturating_mul(block_size.into());
-        let Shape { depth, buffer_bytes } = shape;
-        let info = Info { capacity, block_size, depth, buffer_bytes };
-        let in_flight = vec![false; depth.into()];
+        let info = Info::new(&namespace, shape)?;
+        let in_flight = vec![false; shape.depth.into()];
         Ok(Self { device, dma, shape, info, queue, in_flight })
     }
 }

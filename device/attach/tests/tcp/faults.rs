@@ -1,0 +1,114 @@
+//! Hosts that break the protocol, stall or vanish, each beside one that must not notice.
+
+use std::io::Write;
+use std::net::Shutdown;
+
+use crate::host::*;
+
+#[test]
+fn a_malformed_pdu_ends_its_connection_with_the_reason() {
+    let server = Server::start(1);
+    let (_admin, mut bystander) = server.queues(false);
+    let data = |ttag, offset: u8| fields::<16>(&[(0, &[7, 0, ttag]), (4, &[offset]), (9, &[2])]);
+    let wrong_digest = [&[4, 1, 72, 0, 76, 0, 0, 0][..], &[0; 64], &[9; 4]].concat();
+    let cases = [
+        (vec![8, 1, 24, 0, 28, 0, 0, 0], (1, 0)),
+        (vec![4, 0, 72, 0, 72, 0, 0, 0], (1, 1)),
+        (vec![4, 1, 71, 0, 76, 0, 0, 0], (1, 2)),
+        (vec![4, 3, 72, 8, 99, 0, 0, 0], (1, 3)),
+        (vec![4, 1, 72, 0, 0, 0, 0, 0], (1, 4)),
+        (vec![4, 3, 72, 76, 255, 255, 255, 255], (5, 0)),
+        (wrong_digest, (3, 9)),
+        (bystander.pdu(0, &[0; 120], &[]), (2, 0)),
+    ];
+    for (bytes, reason) in cases {
+        let (_admin, mut queue) = server.queues(true);
+        queue.socket.write_all(&bytes).unwrap();
+        assert_eq!(queue.termination(), reason, "{bytes:?}");
+    }
+    for (header, reason) in [(data(1, 0), (1, 10)), (data(0, 4), (4, 0))] {
+        let (_admin, mut queue) = server.queues(true);
+        queue.send(4, &io(WRITE, BY_TRANSPORT, 512), &[]);
+        assert_eq!(queue.receive().unwrap()[0], 9);
+        queue.send(6, &header, &[0; 512]);
+        assert_eq!(queue.termination(), reason);
+    }
+    bystander.assert_works();
+}
+
+#[test]
+fn a_stalled_host_holds_little_and_can_go_on() {
+    let server = Server::start(1);
+    let (_admin, mut bystander) = server.queues(false);
+    let ((_a, mut reader), (_b, mut writer)) = (server.queues(false), server.queues(false));
+    for _ in 0..120 {
+        reader.send(4, &io(READ, BY_TRANSPORT, 1 << 20), &[]);
+        writer.send(4, &io(WRITE, BY_TRANSPORT, 1 << 20), &[]);
+    }
+    (0..500).for_each(|_| bystander.assert_works());
+    // The sockets' own buffers hold some more than the target's 4 MiB.
+    let served = server.remote.call(|runner| runner.drives()[0].stats().reads).unwrap() - 500;
+    assert!(served < 48, "{served} MiB were read for a host that takes none");
+    (0..120).for_each(|_| assert_eq!(reader.data().len(), 1 << 20));
+
+    // The writer has been asked for 4 MiB, and now overfills its queue.
+    (0..9).for_each(|_| writer.send(4, &io(WRITE, BY_TRANSPORT, 512), &[]));
+    (0..4).for_each(|_| assert_eq!(writer.receive().unwrap()[0], 9));
+    assert_eq!(writer.termination(), (2, 0));
+}
+
+#[test]
+fn connections_are_limited_and_must_finish_their_handshake() {
+    let server = Server::start(1);
+    let (_admin, mut bystander) = server.queues(false);
+    let mut idle: Vec<_> = (2..256).map(|_| server.initialized(false)).collect();
+    let mut surplus = server.open();
+    let _ = surplus.socket.write_all(&surplus.pdu(0, &[0; 120], &[]));
+    assert_eq!(surplus.receive(), None);
+    idle.iter_mut().for_each(|wire| assert_eq!(wire.receive(), None));
+    bystander.assert_works();
+    server.queues(false).1.assert_works();
+}
+
+#[test]
+fn nothing_that_a_host_sends_harms_another() {
+    let seeds = std::env::var("FLASHRIG_SEEDS").map_or(200, |seeds| seeds.parse().unwrap());
+    let server = Server::start(1);
+    let (_admin, mut bystander) = server.queues(false);
+    let mut answers = 0;
+    for seed in 0..seeds {
+        println!("seed {seed}");
+        let mut random = fastrand::Rng::with_seed(seed);
+        let (admin, queue) = server.queues(random.bool());
+        let mut wires = [queue, admin];
+        for _ in 0..random.usize(1..60) {
+            let (wire, bytes) = (&mut wires[random.usize(..2)], 512 << random.u32(..6));
+            let opcode = random.choice([0, 1, 1, 1, 2, 2, 5, 6, 8, 9, 0xa, 0xc, 0x7f]).unwrap();
+            let sgl = random.choice([IN_CAPSULE, BY_TRANSPORT]).unwrap();
+            let mut command = io(opcode, sgl, bytes);
+            for _ in 0..random.usize(..4) {
+                command[random.usize(1..64)] = random.u8(..) >> random.u8(..8);
+            }
+            let data = vec![0; if sgl == IN_CAPSULE { bytes as usize } else { 0 }];
+            let mut pdu = match random.u8(..40) {
+                0 => wire.pdu(6, &fields::<16>(&[(0, &[7]), (9, &[2])]), &[0; 512]),
+                _ => wire.pdu(4, &command, &data),
+            };
+            match random.u8(..40) {
+                0 => pdu[random.usize(..12)] = random.u8(..),
+                1 => pdu.truncate(random.usize(..pdu.len())),
+                _ => {}
+            }
+            let _ = wire.socket.write_all(&pdu);
+        }
+        // The others vanish with their commands in service.
+        if random.bool() {
+            for mut wire in wires {
+                let _ = wire.socket.shutdown(Shutdown::Write);
+                answers += std::iter::from_fn(|| wire.receive()).count() as u64;
+            }
+        }
+        bystander.assert_works();
+    }
+    assert!(answers > seeds / 4, "only {answers} PDUs came back");
+}

@@ -1,0 +1,5 @@
+//! The NVMe/TCP target, from the host's side of the wire.
+
+mod faults;
+mod host;
+mod protocol;
