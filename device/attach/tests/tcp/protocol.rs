@@ -89,3 +89,17 @@ fn silence_ends_an_association_by_the_drives_clock() {
     assert!(start.elapsed() > Duration::from_secs(1));
     assert_eq!(patient.run(&KEEP_ALIVE, &[]).0, 0);
 }
+
+#[test]
+fn a_power_cut_ends_the_association_and_keeps_flushed_data() {
+    let server = Server::start(1);
+    let (mut admin, mut queue) = server.queues(false);
+    assert_eq!(queue.run(&io(WRITE, IN_CAPSULE, 512), &[5; 512]).0, 0);
+    assert_eq!(queue.run(&fields(&[(4, &[1])]), &[]).0, 0);
+    server.remote.call(|runner| runner.drives()[0].power_cut(0).unwrap()).unwrap();
+    assert_eq!((queue.receive(), admin.receive()), (None, None));
+
+    let (_admin, mut queue) = server.queues(false);
+    queue.send(4, &io(READ, BY_TRANSPORT, 512), &[]);
+    assert_eq!(queue.data(), [5; 512]);
+}
