@@ -16,4 +16,4 @@ pub use inbox::Remote;
 pub use runner::{Runner, Timeliness};
 pub use socket::SocketError;
 #[allow(unused_imports)]
-pub use {tcp::*, vhost_user::*};
+pub use tcp::*;

@@ -2,7 +2,7 @@
 
 use bitfield_struct::bitfield;
 
-use crate::Command;
+use crate::{Command, Status};
 
 open_enum! {
     IoOpcode(u8) {
@@ -35,8 +35,21 @@ pub struct HintsCdw13 {
     pub dsm: u8,
     pub urgent: bool,
     pub barrier: bool,
-    #[bits(22)]
+    /// Predictable latency: 0, or [`HintsCdw13::FAIL_FAST`].
+    #[bits(2)]
+    pub pl: u8,
+    #[bits(20)]
     __: u32,
+}
+
+impl HintsCdw13 {
+    /// The PL value of a read that is to fail rather than wait for GC.
+    pub const FAIL_FAST: u8 = 0b01;
+}
+
+impl Status {
+    /// How such a read fails. Dword 0 is the busy remaining time in microseconds.
+    pub const FAST_FAILED: Self = Self(0x47c0);
 }
 
 /// CDW10 of Dataset Management (section 6.7).

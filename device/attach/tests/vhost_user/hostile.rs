@@ -1,0 +1,163 @@
+//! Guests and front ends that break the rules.
+
+use std::io::{Read, Write};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+
+use vhost::VhostBackend;
+
+use crate::front_end::*;
+use crate::{Server, pattern};
+
+fn seeds() -> std::ops::Range<u64> {
+    0..std::env::var("FLASHRIG_SEEDS").map_or(300, |seeds| seeds.parse().unwrap())
+}
+
+fn message(request: u32, size: u32, body: &[u8]) -> Vec<u8> {
+    [[request, 1, size].map(u32::to_le_bytes).as_flattened(), body].concat()
+}
+
+#[test]
+fn a_bad_request_fails_alone() {
+    let server = Server::start("ram", &[]);
+    let mut guest = Guest::boot(&server, 0);
+    let requests = [
+        (READ, 0, DATA, 511),
+        (READ, u64::MAX, DATA, 512),
+        (READ, 0, MEMORY - 256, 512),
+        (READ, 0, DATA, u32::MAX - 511),
+        (WRITE, 0, u64::MAX - 100, 512),
+        (WRITE, 0, MEMORY - (1 << 20), 2 << 20),
+        (DISCARD, 0, DATA, 0),
+        (DISCARD, 0, DATA, 257 * 16),
+        (WRITE_ZEROES, 0, DATA, 32),
+    ];
+    for request @ (kind, sector, address, bytes) in requests {
+        guest.prepare(0, kind, sector, address, bytes);
+        assert_eq!(guest.run_prepared(), 1, "{request:?}");
+    }
+    // A short header, and a read into a buffer that is not writable.
+    for (index, descriptor) in [(0, (HEADERS, 15, NEXT, 2)), (1, (DATA, 512, NEXT, 2))] {
+        guest.prepare(0, READ, 0, DATA, 512);
+        guest.describe(index, descriptor);
+        assert_eq!(guest.run_prepared(), 1);
+    }
+    assert_eq!((guest.read(0, 512), server.stats().writes), (vec![0; 512], 0));
+}
+
+#[test]
+fn a_chain_that_no_status_can_answer_stops_its_ring_until_a_restart() {
+    let server = Server::start("ram", &[]);
+    let mut guest = Guest::boot(&server, 0);
+    let mistakes: [fn(&mut Guest); 9] = [
+        |guest| guest.describe(1, (DATA, 512, NEXT, 0)),
+        |guest| guest.describe(1, (DATA, 512, NEXT, ENTRIES)),
+        |guest| guest.describe(1, (DATA, 512, 0, 0)),
+        |guest| guest.describe(2, (MEMORY, 1, WRITABLE, 0)),
+        |guest| guest.describe(0, (HEADERS, 16, WRITABLE | NEXT, 1)),
+        |guest| guest.describe(0, (0, 16, INDIRECT, 0)),
+        |guest| guest.describe(0, (u64::MAX - 3, 32, INDIRECT, 0)),
+        |guest| guest.offer(ENTRIES),
+        |guest| {
+            guest.stop();
+            (0..ENTRIES).for_each(|_| guest.offer(0));
+        },
+    ];
+    for (number, mistake) in mistakes.into_iter().enumerate() {
+        guest.prepare(0, WRITE, 0, DATA, 512);
+        mistake(&mut guest);
+        guest.offer(0);
+        // The ring is looked at between these two calls, whatever the mistake did to it.
+        guest.stop();
+        guest.start();
+        assert_eq!((server.stats().writes, guest.reap()), (0, None), "mistake {number}");
+        guest.restart_device();
+        guest.read(0, 512);
+    }
+}
+
+#[test]
+fn a_seeded_hostile_guest_harms_only_itself() {
+    let server = Server::start("default", &[("controller.commands", "4")]);
+    let mut guest = Guest::boot(&server, 0);
+    for seed in seeds() {
+        println!("seed {seed}");
+        let mut random = fastrand::Rng::with_seed(seed);
+        for head in (0..ENTRIES - 2).step_by(3) {
+            let kind = random.choice([READ, WRITE, FLUSH, 8, DISCARD, WRITE_ZEROES]).unwrap();
+            let bytes = random.choice([0, 16, 48, 512, 4096, 20_480]).unwrap();
+            guest.put(
+                DATA,
+                [random.u64(..999), random.u64(..99)].map(u64::to_le_bytes).as_flattened(),
+            );
+            guest.prepare(head, kind, random.u64(..140_000), DATA, bytes);
+            // Also while the device works on it.
+            for _ in 0..2 {
+                let place = random.choice([0, 0, AVAIL, USED, HEADERS]).unwrap();
+                if random.u8(..8) == 0 {
+                    guest.put(place + random.u64(..1024), &pattern(seed, random.usize(..9)));
+                }
+                if random.bool() || seed % 2 == 0 {
+                    guest.offer(head);
+                    break;
+                }
+            }
+        }
+        match seed % 8 {
+            0 => server.cut_power(),
+            1 => guest.reconnect(&server),
+            _ => _ = server.stats(),
+        }
+        guest.restart_device();
+        let data = pattern(seed, 1024);
+        assert_eq!(guest.send(WRITE, seed % 999, &data), 0);
+        assert!(guest.read(seed % 999, 1024) == data);
+    }
+    assert!(server.stats().writes > seeds().end * 3 / 2, "too few requests were sound");
+}
+
+#[test]
+fn stalled_peers_keep_nobody_out_and_are_bounded() {
+    let server = Server::start("ram", &[]);
+    let mut guest = Guest::boot(&server, 0);
+    let stall = |number: usize| {
+        let mut peer = UnixStream::connect(server.socket()).unwrap();
+        peer.write_all(&message(2, 8, &[0; 8])[..number % 13]).unwrap();
+        peer
+    };
+    let mut stalled: Vec<_> = (0..40).map(stall).collect();
+    for peer in &mut stalled[..33] {
+        peer.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
+        assert_eq!(peer.read(&mut [0]).map_err(|error| error.kind()), Ok(0));
+    }
+    assert_eq!(guest.send(WRITE, 0, &[7; 512]), 0);
+    drop(guest);
+    assert_eq!(Guest::boot(&server, 0).read(0, 512), [7; 512]);
+}
+
+#[test]
+fn malformed_messages_end_only_their_connection() {
+    let server = Server::start("ram", &[]);
+    let mut guest = Guest::boot(&server, 0);
+    assert_eq!(guest.send(WRITE, 0, &[7; 512]), 0);
+    // Memory that its file does not have.
+    assert!(guest.socket.set_mem_table(&[guest.region(2 * MEMORY)]).is_err());
+    assert!(guest.socket.get_features().is_err());
+
+    for seed in seeds() {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut bytes = message(16, 8, &0x1209u64.to_le_bytes());
+        for _ in 0..4 {
+            let size = random.choice([0, 8, 8, 8, 12, 24, 40]).unwrap();
+            let word = |_| random.choice([0, 0, 1, 64, 256, u32::MAX]).unwrap().to_le_bytes();
+            let body: Vec<u8> = (0..size / 4).flat_map(word).collect();
+            let claimed = if random.u8(..9) == 0 { random.u32(..) } else { size };
+            bytes.extend(message(random.u32(..45), claimed, &body));
+        }
+        let mut peer = UnixStream::connect(server.socket()).unwrap();
+        peer.write_all(&bytes).unwrap();
+        peer.shutdown(Shutdown::Write).unwrap();
+        let _ = peer.read_to_end(&mut Vec::new());
+    }
+    assert_eq!(Guest::boot(&server, 0).read(0, 512), [7; 512]);
+}
