@@ -17,8 +17,9 @@ use crate::{debug, vfio_user};
 /// Polling goes on for this long after a command or a completion, since waking costs a trapped
 /// doorbell and two thread switches.
 const LINGER: Duration = Duration::from_millis(2);
-/// A sleep ends this long before a deadline that a host waits for, since it may overrun.
-const MARGIN: Duration = Duration::from_micros(300);
+/// It also goes on from this long before a deadline that a host waits for. A sleep may overrun,
+/// and has the host's next doorbell trapped: either would make long latencies longer still.
+const MARGIN: Duration = Duration::from_millis(20);
 /// Background work is caught up with at this interval, which costs no modelled time.
 const SHORTEST_REST: Duration = Duration::from_millis(2);
 /// The clock cannot tell a sleep from a stop, so it errs by this much at most.

@@ -175,7 +175,9 @@ impl<T: FromBytes + IntoBytes> LazyArray<T> {
         budget: &Budget,
     ) -> Result<Self, OutOfMemory> {
         let Some(folder) = budget.folder.as_ref().filter(|_| len > 0) else {
-            return Ok(Self::new(len, budget)?.with_huge_pages());
+            // A huge page would be most of what the blocks' histories ever take.
+            let array = Self::new(len, budget)?;
+            return Ok(if matches!(area, Area::Blocks) { array } else { array.with_huge_pages() });
         };
         let (offset, bytes) = ((first * size_of::<T>()) as u64, len * size_of::<T>());
         // SAFETY: the folder is locked, so this is the only user of the file.

@@ -9,7 +9,7 @@ nvme smart-log /dev/nvme0 | grep -E '^unsafe_shutdowns\s*: 2$'
 # The guest outlives this cut.
 printf unflushed | dd of=/dev/nvme0n1 bs=4k conv=sync oflag=direct status=none
 echo "cut now"
-until [[ $(nvme show-regs /dev/nvme0 | grep csts) == *': 2' ]]; do sleep 0.1; done
+until [[ $(nvme show-regs /dev/nvme0 | grep csts) == *': 0x2' ]]; do sleep 0.1; done
 nvme reset /dev/nvme0
 if head -c 4096 /dev/nvme0n1 | grep -q unflushed; then exit 1; fi
 expect 'kept in the PMR' flashrig pmr read --offset 4k --length 15

@@ -6,7 +6,7 @@ expect flashrig field '.Devices[0].ModelNumber' list
 expect 66560 field .ver id-ctrl /dev/nvme0
 expect 524288 field .nsze id-ns $drive
 expect 4 sh -c 'ls /sys/block/nvme0n1/mq | wc -l'
-nvme show-regs /dev/nvme0 | grep -E "^version +: 10400"
+nvme show-regs /dev/nvme0 | grep -E "^version +: 0x10400"
 nvme fw-log /dev/nvme0 | grep frs1
 nvme effects-log /dev/nvme0 | grep 'Write Zeroes'
 nvme set-feature /dev/nvme0 -f 8 -V 0x0103
