@@ -53,18 +53,48 @@ pub struct Geometry {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Timing {
-    /// Sensing a page, on the die.
+    /// Sensing a page, on the die: the mean over the page types.
     pub read: Nanos,
-    /// Programming a page, on the die.
+    /// Programming a page, on the die: likewise.
     pub program: Nanos,
+    /// Bits in a cell, from 1 to 3. A block's pages take turns at so many types.
+    pub cell_bits: u32,
+    /// The share by which the fastest type senses sooner than the mean, and the slowest later.
+    pub read_spread: f64,
+    /// The same for programs.
+    pub program_spread: f64,
+    /// If false, the dies and channels take no time, whatever the other fields say.
+    pub nand_delay: bool,
+    /// What a read may interrupt.
+    pub suspend: Suspend,
+    /// The time that a die needs to set such an operation aside.
+    pub suspend_time: Nanos,
+    /// The most reads that one operation makes way for.
+    pub suspend_limit: u32,
     /// Erasing a block, on the die.
     pub erase: Nanos,
     /// Moving 4 KiB over a channel.
     pub transfer: Nanos,
     /// The firmware's work on one command. It works on one at a time.
     pub command: Nanos,
+    /// Added to each read, without holding up others.
+    pub read_delay: Nanos,
+    /// Added to each write before its data is in the cache, likewise.
+    pub write_delay: Nanos,
     /// Bytes per second over the host link in each direction; `None` for no limit.
     pub link_bandwidth: Option<u64>,
+}
+
+/// The NAND operations that make way for a read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Suspend {
+    /// None.
+    None,
+    /// Erases.
+    Erase,
+    /// Erases and programs.
+    All,
 }
 
 /// When and what to collect. Each die collects by itself.
@@ -79,6 +109,11 @@ pub struct GcConfig {
     pub forced: f64,
     /// Whether host commands get the die between two steps, rather than between two victims.
     pub preemptive: bool,
+    /// If false, collections take no time, though they still move pages and wear blocks.
+    pub delay: bool,
+    /// A die moves the data off its least worn block when another has been erased more than this
+    /// many times more. `None` leaves cold data where it is.
+    pub wear_gap: Option<u32>,
 }
 
 /// The write cache.
@@ -108,6 +143,15 @@ impl Default for Config {
             timing: Timing {
                 read: Nanos::micros(50),
                 program: Nanos::micros(250),
+                cell_bits: 1,
+                read_spread: 0.2,
+                program_spread: 0.5,
+                nand_delay: true,
+                suspend: Suspend::None,
+                suspend_time: Nanos::micros(20),
+                suspend_limit: 16,
+                read_delay: Nanos::ZERO,
+                write_delay: Nanos::ZERO,
                 erase: Nanos::micros(3000),
                 transfer: Nanos::micros(5),
                 command: Nanos::micros(1),
@@ -118,6 +162,8 @@ impl Default for Config {
                 background: 0.05,
                 forced: 0.02,
                 preemptive: false,
+                delay: true,
+                wear_gap: None,
             },
             cache: CacheConfig { size: 4 << 20, protected: false, retain: 0.0 },
             tags: 1024,
@@ -185,6 +231,11 @@ impl Config {
         self.layout().map(drop)
     }
 
+    /// Whether a page that is replaced can be used again as it is.
+    pub(crate) fn needs_no_erase(&self) -> bool {
+        self.gc.policy == victim::NONE
+    }
+
     /// The pages that the cache holds.
     pub(crate) fn cache_slots(&self, layout: &Layout) -> usize {
         let unit = layout.unit_pages as usize;
@@ -225,7 +276,9 @@ impl Config {
     }
 
     fn check_values(&self) -> Result<(), String> {
-        let Timing { read, program, erase, transfer, command, link_bandwidth } = self.timing;
+        let Timing { read, program, erase, transfer, command, link_bandwidth, .. } = self.timing;
+        let Timing { read_delay, write_delay, suspend_time, read_spread, program_spread, .. } =
+            self.timing;
         let GcConfig { ref policy, background, forced, .. } = self.gc;
         let require = |holds: bool, message: String| if holds { Ok(()) } else { Err(message) };
         require(
@@ -233,8 +286,22 @@ impl Config {
             format!("the capacity is {} bytes; give a positive multiple of 4KiB", self.capacity),
         )?;
         require(
-            [read, program, erase, transfer, command].iter().all(|&t| t <= Nanos(10_000_000_000)),
+            [read, program, erase, transfer, command, read_delay, write_delay, suspend_time]
+                .iter()
+                .all(|&t| t <= Nanos(10_000_000_000)),
             "no step may take more than 10s".into(),
+        )?;
+        require(
+            (1..=3).contains(&self.timing.cell_bits)
+                && [read_spread, program_spread].iter().all(|s| (0.0..1.0).contains(s)),
+            "a cell holds 1 to 3 bits, and a spread is a share below 1".into(),
+        )?;
+        let Geometry { planes, pages, page_size, .. } = self.geometry;
+        require(
+            !self.needs_no_erase() || (planes, pages, page_size) == (1, 1, PAGE as u32),
+            "gc.policy none is for media that can overwrite one page by itself; set geometry.pages \
+             and geometry.planes to 1 and geometry.page_size to 4KiB, or set gc.delay=false for \
+             flash whose collections take no time".into(),
         )?;
         // Virtual time would stand still under a closed-loop load.
         require(command > Nanos::ZERO, "firmware.command must be at least 1ns".into())?;

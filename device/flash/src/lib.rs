@@ -16,13 +16,13 @@ mod stats;
 mod store;
 mod units;
 
-pub use config::{CacheConfig, Config, ConfigError, GcConfig, Geometry, Timing};
-pub use engine::{Failure, Flash, Host, Location, PowerCut, Request, Tag};
+pub use config::{CacheConfig, Config, ConfigError, GcConfig, Geometry, Suspend, Timing};
+pub use engine::{DieStatus, Failure, Flash, Host, Location, PowerCut, Request, Tag};
 pub use folder::{Area, Folder, StateError};
 pub use ftl::victim::victim_policies;
 pub use memory::OutOfMemory;
 pub use precondition::{Precondition, PreconditionError};
-pub use stats::Stats;
+pub use stats::{ReadTime, Stats};
 pub use units::{Bytes, Nanos, PAGE};
 
 /// Opens a function in which users set breakpoints. A debugger stops at a function's first

@@ -1,6 +1,43 @@
 //! What the flash has done.
 
-use crate::units::PAGE;
+use std::ops::AddAssign;
+
+use crate::units::{Nanos, PAGE};
+
+/// Where the time of reads went. Of a read on several dies, the part that ended last counts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ReadTime {
+    /// From arrival to completion.
+    pub total: Nanos,
+    /// The firmware's own work and delay.
+    pub firmware: Nanos,
+    /// Waiting for a die while it collected.
+    pub gc_wait: Nanos,
+    /// Sensing.
+    pub media: Nanos,
+    /// Moving over the channel and the link.
+    pub transfer: Nanos,
+}
+
+impl ReadTime {
+    /// The rest: waiting for other work at the firmware, a die, a channel or the link.
+    pub fn queueing(&self) -> Nanos {
+        let known = self.firmware + self.gc_wait + self.media + self.transfer;
+        self.total.max(known) - known
+    }
+}
+
+impl AddAssign for ReadTime {
+    #[inline]
+    fn add_assign(&mut self, other: Self) {
+        self.total += other.total;
+        self.firmware += other.firmware;
+        self.gc_wait += other.gc_wait;
+        self.media += other.media;
+        self.transfer += other.transfer;
+    }
+}
 
 /// Counters since the start, or since preconditioning ended. Pages are 4 KiB, and a write counts
 /// when it is programmed.
@@ -19,6 +56,10 @@ pub struct Stats {
     pub padding_pages: u64,
     /// Blocks erased.
     pub blocks_erased: u64,
+    /// Those of them that were collected to level wear.
+    pub blocks_levelled: u64,
+    /// Times that a program or an erase made way for reads.
+    pub suspensions: u64,
     /// Pages that hold current data. A level, which preconditioning does not reset.
     pub valid_pages: u64,
     /// Pages that are programmed and not yet erased. Also a level.

@@ -4,10 +4,12 @@
 use std::collections::VecDeque;
 
 use super::resources::Event;
+use super::suspend::Interruptible;
 use super::{Flash, Host, Tag};
 use crate::cache::EntryId;
 use crate::ftl::{Step, Urgency};
-use crate::units::{DieId, Nanos};
+use crate::stats::ReadTime;
+use crate::units::{DieId, Nanos, PhysicalPage};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Operation {
@@ -16,18 +18,31 @@ pub(super) enum Operation {
         tag: Tag,
         pages: u32,
         bytes: u32,
+        place: PhysicalPage,
+        /// The die's [`Die::gc_time`] when the read came.
+        gc_before: Nanos,
     },
     /// Reads the page that a partial write is merged with.
-    Merge(EntryId),
+    Merge(EntryId, PhysicalPage),
     /// Programs the entries in [`Die::program`].
     Program,
     Collect,
 }
 
+impl Operation {
+    pub(super) fn is_read(&self) -> bool {
+        matches!(self, Self::Read { .. })
+    }
+}
+
 pub(super) struct Die {
     channel: usize,
-    queue: VecDeque<Operation>,
-    current: Option<Operation>,
+    pub(super) queue: VecDeque<Operation>,
+    pub(super) current: Option<Operation>,
+    pub(super) interruptible: Option<Interruptible>,
+    /// The time spent collecting before the current operation, and when that began if it collects.
+    gc_time: Nanos,
+    gc_since: Nanos,
     /// Pages that cross the channel once they are sensed.
     sensing: u32,
     /// The one unit from the host that is queued or being programmed.
@@ -45,6 +60,9 @@ impl Die {
             channel,
             queue: VecDeque::new(),
             current: None,
+            interruptible: None,
+            gc_time: Nanos::ZERO,
+            gc_since: Nanos::NEVER,
             sensing: 0,
             program: VecDeque::new(),
             collecting: false,
@@ -52,13 +70,36 @@ impl Die {
             listed: true,
         }
     }
+
+    /// Idle, with nothing kept but its account of time.
+    pub(super) fn restarted(&self, now: Nanos) -> Self {
+        Self { gc_time: self.gc_time(now), ..Self::new(self.channel) }
+    }
+
+    /// How long it has collected.
+    #[inline(always)]
+    pub(super) fn gc_time(&self, now: Nanos) -> Nanos {
+        self.gc_time + Nanos(now.0.saturating_sub(self.gc_since.0))
+    }
+
+    #[inline(always)]
+    pub(super) fn switch_to(&mut self, operation: Option<Operation>, now: Nanos) {
+        self.gc_time = self.gc_time(now);
+        self.gc_since = if let Some(Operation::Collect) = operation { now } else { Nanos::NEVER };
+        self.current = operation;
+    }
 }
 
 impl Flash {
     #[inline(always)]
     pub(super) fn enqueue(&mut self, die: DieId, operation: Operation) {
         match self.dies[die].current {
-            Some(_) => self.dies[die].queue.push_back(operation),
+            Some(_) => {
+                self.dies[die].queue.push_back(operation);
+                if self.dies[die].interruptible.is_some() {
+                    self.try_suspension(die);
+                }
+            }
             None => self.begin(die, operation),
         }
     }
@@ -66,27 +107,38 @@ impl Flash {
     #[inline]
     pub(super) fn sensed(&mut self, id: DieId) {
         let die = &self.dies[id];
-        let done =
-            self.channels[die.channel].book(self.now, self.config.timing.transfer * die.sensing);
+        let done = self.channels[die.channel].book(self.now, self.pace.transfer * die.sensing);
         self.calendar.add(Event::Transferred, done, id as u64);
     }
 
     #[inline]
     pub(super) fn operation_ended(&mut self, id: DieId, host: &mut impl Host) {
-        let die = &self.dies[id];
+        let is_suspended = self.is_suspended(id);
+        let die = &mut self.dies[id];
         // The die counts as busy until the end, so that whatever comes up meanwhile is queued.
         match die.current.expect("only a busy die has a deadline") {
-            Operation::Read { tag, bytes, .. } => self.send_to_host(tag, bytes.into()),
-            Operation::Merge(entry) => {
+            Operation::Read { tag, pages, bytes, place, gc_before } => {
+                let gc_wait = die.gc_time - gc_before;
+                let (media, transfer) = (self.pace.sense(place), self.pace.transfer * pages);
+                self.send_to_host(
+                    tag,
+                    bytes.into(),
+                    ReadTime { gc_wait, media, transfer, ..ReadTime::default() },
+                );
+            }
+            _ if is_suspended => {}
+            Operation::Merge(entry, _) => {
                 self.cache.transferred(entry);
                 self.feed_dies();
             }
             Operation::Program => {
+                die.interruptible = None;
                 self.programmed(id, host);
                 self.review(id);
                 self.wake_dies();
             }
             Operation::Collect => {
+                die.interruptible = None;
                 let step = die.step;
                 self.ftl.finish_step(id, step);
                 match step {
@@ -98,7 +150,7 @@ impl Flash {
                 self.wake_dies();
             }
         }
-        self.begin_next(id);
+        if is_suspended { self.continue_suspension(id) } else { self.begin_next(id) }
     }
 
     /// Looks again at dies that have gained garbage, and hands out what the cache has ready.
@@ -143,7 +195,9 @@ impl Flash {
     }
 
     pub(super) fn is_collecting(&self, die: DieId) -> bool {
-        matches!(self.dies[die].current, Some(Operation::Collect))
+        let Die { current, interruptible, .. } = &self.dies[die];
+        matches!(current, Some(Operation::Collect))
+            || interruptible.as_ref().is_some_and(Interruptible::is_suspended_collection)
     }
 
     fn can_program(&self, id: DieId) -> bool {
@@ -154,6 +208,9 @@ impl Flash {
 
     /// Queues a forced collection if one is due, and lists the die if it can take a program.
     fn review(&mut self, die: DieId) {
+        if !self.dies[die].collecting && !self.gc_takes_time {
+            self.ftl.collect_at_once(die, Urgency::Background);
+        }
         if !self.dies[die].collecting && self.ftl.urgency(die) == Urgency::Forced {
             self.dies[die].collecting = true;
             self.enqueue(die, Operation::Collect);
@@ -168,21 +225,21 @@ impl Flash {
     fn begin_next(&mut self, die: DieId) {
         if let Some(operation) = self.dies[die].queue.pop_front() {
             self.begin(die, operation);
-        } else if self.ftl.urgency(die) > Urgency::None {
+        } else if self.gc_takes_time && self.ftl.urgency(die) > Urgency::None {
             self.dies[die].collecting = true;
             self.begin(die, Operation::Collect);
         } else {
-            self.dies[die].current = None;
+            self.dies[die].switch_to(None, self.now);
         }
     }
 
     #[inline(always)]
-    fn begin(&mut self, die: DieId, operation: Operation) {
-        self.dies[die].current = Some(operation);
+    pub(super) fn begin(&mut self, die: DieId, operation: Operation) {
+        self.dies[die].switch_to(Some(operation), self.now);
         match operation {
-            Operation::Read { pages, .. } => self.begin_sense(die, pages),
-            Operation::Merge(_) => self.begin_sense(die, 1),
-            Operation::Program => self.begin_program(die),
+            Operation::Read { pages, place, .. } => self.begin_sense(die, place, pages),
+            Operation::Merge(_, place) => self.begin_sense(die, place, 1),
+            Operation::Program => self.begin_program(die, self.ftl.frontier(die)),
             Operation::Collect => self.begin_step(die),
         }
     }
@@ -190,28 +247,28 @@ impl Flash {
     fn begin_step(&mut self, die: DieId) {
         self.dies[die].step = self.ftl.begin_step(die);
         match self.dies[die].step {
-            Step::Read(pages) => self.begin_sense(die, pages),
-            Step::Program => self.begin_program(die),
+            Step::Read(place, pages) => self.begin_sense(die, place, pages),
+            Step::Program(place) => self.begin_program(die, place),
             Step::Erase => {
-                self.calendar.add(Event::Erased, self.now + self.config.timing.erase, die as u64)
+                self.work_on_cells(die, Event::Erased, self.now..self.now + self.pace.erase)
             }
         }
     }
 
     #[inline(always)]
-    fn begin_sense(&mut self, die: DieId, pages: u32) {
+    fn begin_sense(&mut self, die: DieId, place: PhysicalPage, pages: u32) {
         self.dies[die].sensing = pages;
-        let done = self.now + self.config.timing.read;
+        let done = self.now + self.pace.sense(place);
         // A transfer that takes no time needs no event.
-        match self.config.timing.transfer {
+        match self.pace.transfer {
             Nanos::ZERO => self.calendar.add(Event::Transferred, done, die as u64),
             _ => self.calendar.add(Event::Sensed, done, die as u64),
         }
     }
 
-    fn begin_program(&mut self, die: DieId) {
-        let transfer = self.config.timing.transfer * self.ftl.layout.unit_pages;
+    fn begin_program(&mut self, die: DieId, place: PhysicalPage) {
+        let transfer = self.pace.transfer * self.ftl.layout.unit_pages;
         let loaded = self.channels[self.dies[die].channel].book(self.now, transfer);
-        self.calendar.add(Event::Programmed, loaded + self.config.timing.program, die as u64);
+        self.work_on_cells(die, Event::Programmed, loaded..loaded + self.pace.program(place));
     }
 }

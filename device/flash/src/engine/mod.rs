@@ -2,9 +2,12 @@
 //! link, and wait wherever another is ahead of them.
 
 mod dies;
+mod inspect;
+mod pace;
 mod power;
 mod read;
 mod resources;
+mod suspend;
 mod write;
 
 use std::collections::VecDeque;
@@ -12,6 +15,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use self::dies::Die;
+pub use self::inspect::{DieStatus, Location};
+use self::pace::Pace;
 pub use self::power::PowerCut;
 use self::resources::{Calendar, Event, Link, Serial};
 use crate::cache::{Cache, EntryId};
@@ -19,7 +24,7 @@ use crate::config::{Config, ConfigError};
 use crate::folder::Folder;
 use crate::ftl::Ftl;
 use crate::memory::OutOfMemory;
-use crate::stats::Stats;
+use crate::stats::ReadTime;
 use crate::units::{DieId, LogicalPage, Nanos, PAGE};
 
 /// One call of [`Flash::advance`] handles no more events than this.
@@ -74,19 +79,6 @@ pub trait Host {
     fn complete(&mut self, tag: Tag, at: Nanos, outcome: Result<(), Failure>);
 }
 
-/// Where a page's current data is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "the fields are the address of a page")]
-pub enum Location {
-    /// Nowhere: it was never written, or trimmed.
-    Unmapped,
-    /// In the write cache.
-    Cached,
-    /// On the NAND. `die` counts within its channel, and `page` in 4 KiB within its block.
-    Nand { channel: u32, die: u32, block: u32, page: u32, erase_count: u32 },
-}
-
 struct Slot {
     request: Request,
     /// The next byte to work on.
@@ -94,11 +86,15 @@ struct Slot {
     /// What the request still waits for.
     pending: u32,
     outcome: Result<(), Failure>,
+    arrived_at: Nanos,
+    read_time: ReadTime,
 }
 
 /// A flash array with its FTL.
 pub struct Flash {
     config: Config,
+    pace: Pace,
+    gc_takes_time: bool,
     pub(crate) ftl: Ftl,
     cache: Cache,
     cache_enabled: bool,
@@ -112,6 +108,7 @@ pub struct Flash {
     from_host: Link,
     /// The entries whose pages are crossing it, in order.
     arriving: VecDeque<EntryId>,
+    last_arrival: Nanos,
     channels: Vec<Serial>,
     dies: Vec<Die>,
     calendar: Calendar,
@@ -131,9 +128,12 @@ impl Flash {
     }
 
     fn with_folder(config: &Config, folder: Option<Arc<Folder>>) -> Result<Self, ConfigError> {
+        let (layout, channels) = (config.layout()?, config.geometry.channels as usize);
         let mut flash = Self {
+            pace: Pace::new(&config.timing, &layout),
+            gc_takes_time: config.gc.delay && !config.needs_no_erase(),
             config: config.clone(),
-            ftl: Ftl::new(config, config.layout()?, folder)?,
+            ftl: Ftl::new(config, layout, folder)?,
             cache: Cache::new(0, 0),
             cache_enabled: true,
             out_of_memory: None,
@@ -143,8 +143,9 @@ impl Flash {
             to_host: Link::new(None),
             from_host: Link::new(None),
             arriving: VecDeque::new(),
+            last_arrival: Nanos::ZERO,
             channels: Vec::new(),
-            dies: Vec::new(),
+            dies: (0..layout.dies as usize).map(|die| Die::new(die % channels)).collect(),
             calendar: Calendar::new(),
             admitting: VecDeque::new(),
             flushing: VecDeque::new(),
@@ -158,24 +159,33 @@ impl Flash {
     fn forget_work(&mut self) {
         let (config, layout) = (&self.config, &self.ftl.layout);
         let (slots, channels) = (config.cache_slots(layout), config.geometry.channels as usize);
-        let idle = || Slot { request: Request::Flush, cursor: 0, pending: 0, outcome: Ok(()) };
+        let idle = || Slot {
+            request: Request::Flush,
+            cursor: 0,
+            pending: 0,
+            outcome: Ok(()),
+            arrived_at: Nanos::ZERO,
+            read_time: ReadTime::default(),
+        };
         self.cache = Cache::new(slots, (slots as f64 * config.cache.retain) as usize);
         self.slots = std::iter::repeat_with(idle).take(config.tags.into()).collect();
         (self.processor, self.calendar) = (Serial::default(), Calendar::new());
         self.to_host = Link::new(config.timing.link_bandwidth);
         self.from_host = Link::new(config.timing.link_bandwidth);
         self.channels = vec![Serial::default(); channels];
-        self.dies = (0..layout.dies as usize).map(|die| Die::new(die % channels)).collect();
+        self.dies.iter_mut().for_each(|die| *die = die.restarted(self.now));
         self.hungry = (0..self.dies.len()).collect();
-        (self.arriving, self.admitting, self.flushing) = Default::default();
+        (self.arriving, self.last_arrival, self.admitting, self.flushing) = Default::default();
     }
 
-    /// Takes over another configuration's timing and its choice of preemptive GC. What is under
-    /// way keeps its time.
+    /// Takes over another configuration's timing and whether GC is preemptive and takes time. What
+    /// is under way keeps its time.
     pub fn retime(&mut self, from: &Config) -> Result<(), ConfigError> {
         let mut config = self.config.clone();
         (config.timing, config.gc.preemptive) = (from.timing.clone(), from.gc.preemptive);
-        config.validate()?;
+        config.gc.delay = from.gc.delay;
+        self.pace = Pace::new(&config.timing, &config.layout()?);
+        self.gc_takes_time = config.gc.delay && !config.needs_no_erase();
         self.to_host.set_bandwidth(config.timing.link_bandwidth);
         self.from_host.set_bandwidth(config.timing.link_bandwidth);
         self.config = config;
@@ -197,8 +207,10 @@ impl Flash {
         };
         let slot = &mut self.slots[usize::from(tag)];
         assert_eq!(slot.pending, 0, "tag {tag} is in use");
-        *slot = Slot { request, cursor, pending: 1, outcome: Ok(()) };
-        self.take_firmware_turn(now.max(self.now), tag);
+        let now = now.max(self.now);
+        (slot.request, slot.cursor, slot.arrived_at) = (request, cursor, now);
+        (slot.pending, slot.outcome) = (1, Ok(()));
+        self.take_firmware_turn(now, tag);
     }
 
     /// Makes a coming request at `offset` cheaper for the host's CPU.
@@ -246,39 +258,6 @@ impl Flash {
     /// What it was built from.
     pub fn config(&self) -> &Config {
         &self.config
-    }
-
-    /// What it has done.
-    pub fn stats(&self) -> Stats {
-        self.ftl.stats
-    }
-
-    /// Why a write first failed for lack of memory, if one has.
-    pub fn out_of_memory(&self) -> Option<OutOfMemory> {
-        self.out_of_memory
-    }
-
-    /// The mean number of times that a block has ever been erased.
-    pub fn mean_wear(&self) -> f64 {
-        self.ftl.mean_wear()
-    }
-
-    /// Where the byte at `offset` is; `None` past the capacity.
-    pub fn locate(&self, offset: u64) -> Option<Location> {
-        let page = (offset < self.config.capacity).then(|| page_of(offset))?;
-        if self.cache.get(page).is_some() {
-            return Some(Location::Cached);
-        }
-        let Some(place) = self.ftl.translate(page) else { return Some(Location::Unmapped) };
-        let (layout, channels) = (self.ftl.layout, self.config.geometry.channels);
-        let die = self.ftl.die_of(place) as u32;
-        Some(Location::Nand {
-            channel: die % channels,
-            die: die / channels,
-            block: place.0 / layout.block_pages / layout.dies,
-            page: place.0 % layout.block_pages,
-            erase_count: self.ftl.erase_count(place),
-        })
     }
 
     #[inline(always)]

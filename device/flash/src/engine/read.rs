@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::dies::Operation;
 use super::resources::Event;
 use super::{Flash, Host, Tag, page_of, part_of_page};
+use crate::stats::ReadTime;
 use crate::store::Handle;
 use crate::units::PhysicalPage;
 
@@ -45,7 +46,7 @@ impl Flash {
         self.sense(tag, run);
         self.ftl.stats.unmapped_reads += u64::from(!any_written);
         if from_dram > 0 {
-            self.send_to_host(tag, from_dram);
+            self.send_to_host(tag, from_dram, ReadTime::default());
         } else {
             self.release(tag, host);
         }
@@ -55,17 +56,24 @@ impl Flash {
     fn sense(&mut self, tag: Tag, run: Option<Run>) {
         if let Some(Run { first, pages, bytes }) = run {
             self.slots[usize::from(tag)].pending += 1;
-            self.enqueue(self.ftl.die_of(first), Operation::Read { tag, pages, bytes });
+            let die = self.ftl.die_of(first);
+            let gc_before = self.dies[die].gc_time(self.now);
+            self.enqueue(die, Operation::Read { tag, pages, bytes, place: first, gc_before });
         }
     }
 
     /// Puts one part of a read on the link. The link keeps order, so only the last needs an event.
     #[inline]
-    pub(super) fn send_to_host(&mut self, tag: Tag, bytes: u64) {
-        let done = self.to_host.book(self.now, bytes);
-        match &mut self.slots[usize::from(tag)].pending {
-            1 => self.calendar.add(Event::Returned, done, tag.into()),
-            pending => *pending -= 1,
+    pub(super) fn send_to_host(&mut self, tag: Tag, bytes: u64, so_far: ReadTime) {
+        let (sent, link) = self.to_host.book(self.now, bytes);
+        let (slot, timing) = (&mut self.slots[usize::from(tag)], &self.config.timing);
+        if slot.pending > 1 {
+            slot.pending -= 1;
+            return;
         }
+        let done = sent + timing.read_delay;
+        let (total, firmware) = (done - slot.arrived_at, timing.command + timing.read_delay);
+        slot.read_time = ReadTime { total, firmware, transfer: so_far.transfer + link, ..so_far };
+        self.calendar.add(Event::Returned, done, tag.into());
     }
 }

@@ -35,11 +35,12 @@ impl Link {
         *self = Self { serial: self.serial.clone(), ..Self::new(bandwidth) };
     }
 
-    pub(super) fn book(&mut self, now: Nanos, bytes: u64) -> Nanos {
+    /// Takes the next turn, and returns its end and its length.
+    pub(super) fn book(&mut self, now: Nanos, bytes: u64) -> (Nanos, Nanos) {
         // Nearly every transfer is a page, which spares it a division.
         let time =
             if bytes == PAGE as u64 { self.page_time } else { link_time(bytes, self.bandwidth) };
-        self.serial.book(now, time)
+        (self.serial.book(now, time), time)
     }
 }
 
@@ -52,7 +53,7 @@ fn link_time(bytes: u64, bandwidth: Option<u64>) -> Nanos {
 pub(super) enum Event {
     /// The last of a read has crossed the link; by tag.
     Returned,
-    /// Sensed pages have crossed the channel; by die.
+    /// Sensed pages have crossed the channel, or an operation is set aside; by die.
     Transferred,
     /// By die.
     Sensed,
@@ -103,6 +104,13 @@ impl Calendar {
         } else {
             list.insert(list.partition_point(|event| event.0 <= at), (at, subject));
         }
+    }
+
+    /// Removes a subject's event of a kind.
+    pub(super) fn cancel(&mut self, kind: Event, subject: u64) {
+        let list = &mut self.lists[kind as usize];
+        list.retain(|event| event.1 != subject);
+        self.firsts[kind as usize] = list.front().map_or(Nanos::NEVER, |first| first.0);
     }
 
     /// Removes the first event of a kind, and returns its subject.

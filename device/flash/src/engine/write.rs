@@ -180,11 +180,13 @@ impl Flash {
             awaited,
         );
         self.slots[usize::from(tag)].pending += 1 + u32::from(through);
-        let done = self.from_host.book(self.now, if is_zero { 0 } else { part.len() as u64 });
-        self.calendar.add(Event::Arrived, done, tag.into());
+        let (done, _) = self.from_host.book(self.now, if is_zero { 0 } else { part.len() as u64 });
+        // Pages must arrive in order, even if the delay has just been lowered.
+        self.last_arrival = self.last_arrival.max(done + self.config.timing.write_delay);
+        self.calendar.add(Event::Arrived, self.last_arrival, tag.into());
         self.arriving.push_back(entry);
         if let Some(place) = stored {
-            self.enqueue(self.ftl.die_of(place), Operation::Merge(entry));
+            self.enqueue(self.ftl.die_of(place), Operation::Merge(entry, place));
         }
         Ok(more)
     }

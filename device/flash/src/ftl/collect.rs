@@ -17,10 +17,10 @@ pub(crate) enum Urgency {
 /// A NAND operation of a collection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Step {
-    /// Sense one unit of the victim, and transfer this many valid pages of it.
-    Read(u32),
-    /// Transfer and program one unit.
-    Program,
+    /// Sense the unit of the victim that starts there, and transfer so many valid pages of it.
+    Read(PhysicalPage, u32),
+    /// Transfer one unit, and program it at that place in its block.
+    Program(PhysicalPage),
     /// Erase the victim, which ends the collection.
     Erase,
 }
@@ -58,17 +58,23 @@ impl Ftl {
             carried.extend(places.filter(|&place| self.media.owner(place).is_some()));
             unread.start += unit;
             if carried.len() > before {
-                return Step::Read((carried.len() - before) as u32);
+                return Step::Read(
+                    PhysicalPage(unread.start - unit),
+                    (carried.len() - before) as u32,
+                );
             }
         }
-        if carried.is_empty() { Step::Erase } else { Step::Program }
+        if carried.is_empty() {
+            return Step::Erase;
+        }
+        Step::Program(PhysicalPage(self.dies[die].frontiers[Writer::Collector as usize].start))
     }
 
     /// Applies a step whose time has passed.
     pub(crate) fn finish_step(&mut self, die: DieId, step: Step) {
         match step {
-            Step::Read(_) => {}
-            Step::Program => self.relocate(die),
+            Step::Read(..) => {}
+            Step::Program(_) => self.relocate(die),
             Step::Erase => self.erase_victim(die),
         }
     }
@@ -91,14 +97,15 @@ impl Ftl {
             let step = self.begin_step(die);
             self.finish_step(die, step);
         }
-        self.woken.clear();
+        self.woken.retain(|&other| other != die);
     }
 
     /// Never inlined, so that a debugger can stop on every collection.
     #[inline(never)]
     fn choose_victim(&mut self, die: DieId) {
         crate::breakpoint_site!();
-        let index = self.dies[die].policy.take(self.age).expect("a block is collectable");
+        let index = self.take_cold_victim(die).or_else(|| self.dies[die].policy.take(self.age));
+        let index = index.expect("a block is collectable");
         let first = self.first_page(die, index);
         let threshold = self.most_worth_collecting();
         let block = &mut self.blocks[(first / self.layout.block_pages) as usize];
@@ -136,7 +143,8 @@ impl Ftl {
         assert_eq!(self.blocks[number as usize].valid, 0, "erasing valid pages");
         let erase_count = self.media.erase(number);
         self.dies[die].pool.give(index, erase_count);
-        self.stats.blocks_erased += 1;
+        self.dies[die].wear.latest = erase_count;
+        self.stats.blocks_erased += u64::from(!self.needs_no_erase);
         self.stats.used_pages -= u64::from(self.layout.block_pages);
     }
 }

@@ -10,6 +10,7 @@ mod media;
 mod pool;
 mod recover;
 pub(crate) mod victim;
+mod wear;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -19,7 +20,9 @@ use zerocopy::{FromBytes, IntoBytes};
 pub(crate) use self::collect::{Step, Urgency};
 pub(crate) use self::map::METADATA_BYTES;
 pub(crate) use self::recover::{Fuel, Halt};
-use self::{collect::Collection, map::Map, media::Media, pool::Pool, victim::VictimPolicy};
+use self::{
+    collect::Collection, map::Map, media::Media, pool::Pool, victim::VictimPolicy, wear::Wear,
+};
 use crate::config::{Config, Layout};
 use crate::folder::{Area, Folder};
 use crate::journal::Journal;
@@ -50,6 +53,7 @@ struct Die {
     /// Sealed blocks whose collection would gain space.
     collectable: u32,
     collection: Collection,
+    wear: Wear,
 }
 
 impl Die {
@@ -60,6 +64,7 @@ impl Die {
             policy: policy(layout.block_pages),
             collectable: 0,
             collection: Collection::default(),
+            wear: Wear::default(),
         }
     }
 }
@@ -72,6 +77,8 @@ pub(crate) struct Ftl {
     pub(crate) journal: Journal,
     map: Map,
     policy: victim::Constructor,
+    wear_gap: Option<u32>,
+    needs_no_erase: bool,
     /// No die has used a block with this index or a higher one.
     stripes_used: u32,
     /// The indexes that are safe to touch, and how far they must stay ahead of those in use for
@@ -107,6 +114,8 @@ impl Ftl {
             journal: Journal::new(if config.cache.protected { slots } else { 0 }, &budget)?,
             map: Map::new(layout.logical_pages, &budget)?,
             policy,
+            wear_gap: config.gc.wear_gap.filter(|_| !config.needs_no_erase()),
+            needs_no_erase: config.needs_no_erase(),
             stripes_used: last_used.map_or(0, |block| block / layout.dies + 1),
             stripes_backed,
             lead: slots as u32 / (layout.block_pages / layout.unit_pages) + 3,
@@ -144,8 +153,9 @@ impl Ftl {
 
     /// The mean number of times that a block has been erased.
     pub(crate) fn mean_wear(&self) -> f64 {
-        let counts = (0..self.stripes_used * self.layout.dies).map(|b| self.media.erase_count(b));
-        counts.map(f64::from).sum::<f64>() / f64::from(self.layout.dies * self.layout.blocks)
+        let erases =
+            self.erase_counts().into_iter().map(|(count, blocks)| u64::from(count) * blocks);
+        erases.sum::<u64>() as f64 / self.blocks.len() as f64
     }
 
     /// Where a page is. Never inlined, so that a debugger can stop on every lookup.
@@ -183,6 +193,15 @@ impl Ftl {
     /// `Ok` if the page was ever reserved; otherwise the number of the next one that may be.
     pub(crate) fn probe(&self, page: LogicalPage) -> Result<(), u64> {
         self.map.probe(page)
+    }
+
+    pub(crate) fn free_blocks(&self, die: DieId) -> u32 {
+        self.dies[die].pool.len()
+    }
+
+    /// Where the die's next program for the host goes.
+    pub(crate) fn frontier(&self, die: DieId) -> PhysicalPage {
+        PhysicalPage(self.dies[die].frontiers[Writer::Host as usize].start)
     }
 
     /// Whether the die has room for a program unit from the host.

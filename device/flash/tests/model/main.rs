@@ -6,6 +6,7 @@ mod power;
 mod simulation;
 mod state;
 mod timing;
+mod wear;
 
 use flashrig_flash::{Config, Failure, Flash, Host, Nanos, Request, Tag};
 

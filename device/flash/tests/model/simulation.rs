@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use flashrig_flash::{Location, Precondition, Stats, victim_policies};
+use flashrig_flash::{Location, Precondition, Stats, Suspend, victim_policies};
 
 use super::*;
 
@@ -15,7 +15,18 @@ pub(crate) fn random_config(random: &mut fastrand::Rng) -> Config {
     config.geometry.planes = random.choice([1, 1, 2]).unwrap();
     config.geometry.page_size = random.choice([4096, 4096, 8192]).unwrap();
     config.gc.policy = random.choice(victim_policies()).unwrap().into();
+    if config.gc.policy == "none" {
+        let geometry = &mut config.geometry;
+        (geometry.blocks, geometry.pages) = (geometry.blocks * geometry.pages, 1);
+        (geometry.planes, geometry.page_size) = (1, 4096);
+    }
     config.gc.preemptive = random.bool();
+    config.gc.delay = random.u8(..8) > 0;
+    config.gc.wear_gap = random.choice([None, Some(1), Some(4)]).unwrap();
+    config.timing.cell_bits = random.u32(1..=3);
+    config.timing.suspend = random.choice([Suspend::None, Suspend::Erase, Suspend::All]).unwrap();
+    config.timing.suspend_limit = random.u32(1..5);
+    config.timing.write_delay = Nanos(random.u64(..2) * 7000);
     config.gc.background = random.choice([0.05, 0.5]).unwrap();
     config.cache.size = random.choice([0, 1, 8, 1024]).unwrap() * K4;
     config.cache.protected = random.u8(..4) == 0;

@@ -42,6 +42,14 @@ impl VictimPolicy for CostBenefit {
         self.candidates[self.places[block as usize] as usize].valid = valid;
     }
 
+    fn remove(&mut self, block: u32) {
+        let place = self.places[block as usize];
+        self.candidates.swap_remove(place as usize);
+        if let Some(moved) = self.candidates.get(place as usize) {
+            self.places[moved.block as usize] = place;
+        }
+    }
+
     fn take(&mut self, age: u64) -> Option<u32> {
         let count = self.candidates.len();
         let start = self.cursor.min(count);
@@ -49,10 +57,8 @@ impl VictimPolicy for CostBenefit {
         let scored = window.map(|place| (self.score(place, age), place));
         let (_, best) = scored.max_by(|a, b| a.0.total_cmp(&b.0))?;
         self.cursor = (start + WINDOW) % count;
-        let victim = self.candidates.swap_remove(best);
-        if let Some(moved) = self.candidates.get(best) {
-            self.places[moved.block as usize] = best as u32;
-        }
-        Some(victim.block)
+        let victim = self.candidates[best].block;
+        self.remove(victim);
+        Some(victim)
     }
 }

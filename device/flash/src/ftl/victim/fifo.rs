@@ -16,6 +16,10 @@ impl VictimPolicy for Fifo {
 
     fn invalidated(&mut self, _block: u32, _valid: u32) {}
 
+    fn remove(&mut self, block: u32) {
+        self.blocks.retain(|&other| other != block);
+    }
+
     fn take(&mut self, _age: u64) -> Option<u32> {
         self.blocks.pop_front()
     }

@@ -47,6 +47,10 @@ impl VictimPolicy for Greedy {
         self.link(self.heads + block, valid);
     }
 
+    fn remove(&mut self, block: u32) {
+        self.unlink(self.heads + block);
+    }
+
     fn take(&mut self, _age: u64) -> Option<u32> {
         self.fewest = (self.fewest..self.heads).find(|&h| self.links[h as usize].next != h)?;
         let node = self.links[self.fewest as usize].next;

@@ -13,6 +13,9 @@ pub(crate) trait VictimPolicy: Send {
     /// A candidate lost one page, and has `valid` left.
     fn invalidated(&mut self, block: u32, valid: u32);
 
+    /// A candidate is taken away, to level wear.
+    fn remove(&mut self, block: u32);
+
     /// Removes and returns a candidate, if there is any. One without garbage will do, as long as
     /// repeated calls reach the others.
     fn take(&mut self, age: u64) -> Option<u32>;
@@ -21,10 +24,14 @@ pub(crate) trait VictimPolicy: Send {
 /// Makes a policy for blocks of so many pages.
 pub(crate) type Constructor = fn(u32) -> Box<dyn VictimPolicy>;
 
+/// For media whose blocks are single pages. A victim then holds nothing to move.
+pub(crate) const NONE: &str = "none";
+
 const POLICIES: &[(&str, Constructor)] = &[
     ("greedy", |pages| Box::new(greedy::Greedy::new(pages))),
     ("cost-benefit", |pages| Box::new(cost_benefit::CostBenefit::new(pages))),
     ("fifo", |_| Box::<fifo::Fifo>::default()),
+    (NONE, |pages| Box::new(greedy::Greedy::new(pages))),
 ];
 
 /// The names that [`GcConfig::policy`](crate::GcConfig::policy) takes.

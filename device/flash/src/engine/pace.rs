@@ -1,0 +1,56 @@
+//! What the dies and channels take for each operation.
+
+use crate::config::{Layout, Timing};
+use crate::units::{Nanos, PhysicalPage};
+
+pub(super) struct Pace {
+    pub(super) erase: Nanos,
+    pub(super) transfer: Nanos,
+    /// By page type.
+    sense: [Nanos; 3],
+    program: [Nanos; 3],
+    types: u32,
+    block_pages: u32,
+    unit_pages: u32,
+}
+
+impl Pace {
+    pub(super) fn new(timing: &Timing, layout: &Layout) -> Self {
+        let on = u32::from(timing.nand_delay);
+        let by_type = |mean: Nanos, spread: f64| {
+            let step = Nanos((mean.0 as f64 * spread).round() as u64);
+            let times = match timing.cell_bits {
+                1 => [mean; 3],
+                2 => [mean - step, mean + step, mean],
+                _ => [mean - step, mean, mean + step],
+            };
+            times.map(|time| time * on)
+        };
+        Self {
+            erase: timing.erase * on,
+            transfer: timing.transfer * on,
+            sense: by_type(timing.read, timing.read_spread),
+            program: by_type(timing.program, timing.program_spread),
+            types: timing.cell_bits,
+            block_pages: layout.block_pages,
+            unit_pages: layout.unit_pages,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn sense(&self, place: PhysicalPage) -> Nanos {
+        self.sense[self.type_of(place)]
+    }
+
+    pub(super) fn program(&self, place: PhysicalPage) -> Nanos {
+        self.program[self.type_of(place)]
+    }
+
+    #[inline(always)]
+    fn type_of(&self, place: PhysicalPage) -> usize {
+        match self.types {
+            1 => 0,
+            types => (place.0 % self.block_pages / self.unit_pages % types) as usize,
+        }
+    }
+}
