@@ -7,9 +7,10 @@ use flashrig_firmware::profile::Builder;
 use flashrig_firmware::{Firmware, Profile};
 use flashrig_flash::Precondition;
 
+use crate::attachments::sockets as numbered;
 use crate::exit::wrong_input;
-use crate::output;
 use crate::state::{self, StateDir};
+use crate::{command_log, output, stats};
 
 const HEADING: &str = "Drive options";
 
@@ -78,6 +79,10 @@ pub(crate) struct DriveOptions {
     #[arg(long, value_name = "DIR", help_heading = HEADING)]
     pub(crate) state: Option<PathBuf>,
 
+    /// Write a line of CSV for each I/O command; further drives get FILE.1, FILE.2 and so on
+    #[arg(long, value_name = "FILE", help_heading = HEADING)]
+    pub(crate) command_log: Option<PathBuf>,
+
     /// The seed for everything random
     #[arg(long, value_name = "N", default_value_t = 0, help_heading = HEADING)]
     pub(crate) seed: u64,
@@ -89,6 +94,7 @@ impl DriveOptions {
         let stored = self.state.as_deref().map(state::stored_profile).transpose()?.flatten();
         let source = self.profile.clone().or(stored).unwrap_or("default".into());
         let profile = self.overrides.apply(Builder::load(source)?)?;
+        self.command_log.as_deref().map(stats::check_writable).transpose()?;
         self.start().check(profile.flash())?;
         Ok(profile)
     }
@@ -131,7 +137,13 @@ impl DriveOptions {
                 }
             }
         };
-        (0..).zip(folders).map(build).collect()
+        let mut drives = (0..).zip(folders).map(build).collect::<anyhow::Result<Vec<_>>>()?;
+        let logs = self.command_log.iter().flat_map(|first| numbered(first, self.drives.into()));
+        drives
+            .iter_mut()
+            .zip(logs)
+            .try_for_each(|(drive, path)| command_log::start(drive, &path))?;
+        Ok(drives)
     }
 
     fn start(&self) -> Precondition {

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::process::ExitCode;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use flashrig_flash::{ConfigError, PreconditionError, StateError};
 
@@ -49,7 +50,16 @@ fn is_wrong_input(error: &anyhow::Error) -> bool {
         || matches!(error.downcast_ref(), Some(flashrig_workload::Error::Invalid(_)))
 }
 
+static HAS_FAILED: AtomicBool = AtomicBool::new(false);
+
+/// Reports a failure that need not stop the command, but must show in its status.
+pub(crate) fn fail_at_the_end(message: impl fmt::Display) {
+    log::error!("{message}");
+    HAS_FAILED.store(true, Ordering::Relaxed);
+}
+
 pub(crate) fn code(outcome: Outcome) -> ExitCode {
+    let outcome = outcome.map(|status| status.max(HAS_FAILED.load(Ordering::Relaxed).into()));
     ExitCode::from(outcome.unwrap_or_else(|error| match error.downcast_ref() {
         Some(&Explained(status)) => status,
         None => {

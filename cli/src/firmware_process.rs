@@ -58,6 +58,7 @@ impl FirmwareProcess {
         command.arg("--profile").arg(profile_file);
         command.arg("--stats").arg(&stats).args(more_args);
         command.args(options.state.iter().map(|dir| joined("--state=", dir)));
+        command.args(options.command_log.iter().map(|file| joined("--command-log=", file)));
         // In a group of its own, it outlasts Ctrl-C for as long as the guest needs it.
         command.stdin(Stdio::null()).stdout(Stdio::piped()).process_group(0);
         let child = die_with_parent(&mut command).spawn().context("cannot start the firmware")?;

@@ -2,6 +2,7 @@
 
 mod attachments;
 mod bench;
+mod command_log;
 mod control;
 mod doctor;
 mod drives;
@@ -14,6 +15,7 @@ mod run;
 mod serve;
 mod state;
 mod stats;
+mod vendor_log;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -31,6 +33,11 @@ enum Command {
     Serve(serve::Args),
     /// Inspect and change the drives of a running `run` or `serve`
     Ctl(control::client::Args),
+    /// In the guest: print a drive's counters
+    Stats {
+        /// An NVMe drive, such as /dev/nvme0
+        drive: PathBuf,
+    },
     /// In the guest: read and write a drive's Persistent Memory Region
     #[command(subcommand)]
     Pmr(pmr::Action),
@@ -52,6 +59,7 @@ fn main() -> ExitCode {
         Command::Run(args) => run::run(&args),
         Command::Serve(args) => serve::serve(&args),
         Command::Ctl(args) => control::client::ctl(&args),
+        Command::Stats { drive } => vendor_log::show(&drive),
         Command::Pmr(action) => pmr::pmr(&action),
         Command::Bench(args) => bench::bench(&args),
         Command::Profile(args) => profile::show(&args),

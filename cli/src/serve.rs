@@ -99,11 +99,13 @@ pub(crate) fn serve(args: &Args) -> Outcome {
 /// Linux refuses a second drive with the same name, so each address gets its own, and always the
 /// same one. The hash is FNV-1a.
 fn serial_for(args: &Args) -> anyhow::Result<String> {
-    let place = match args.nvme.vfio_user.as_ref().or(args.vhost_user.vhost_user.as_ref()) {
-        Some(socket) => std::path::absolute(socket)?,
-        None => args.tcp.tcp.as_ref().map(ToString::to_string).unwrap_or_default().into(),
-    };
+    let socket = args.nvme.vfio_user.as_ref().or(args.vhost_user.vhost_user.as_ref());
+    let mut name = socket.map(std::path::absolute).transpose()?.unwrap_or_default().into_os_string();
+    if let Some(address) = &args.tcp.tcp {
+        // A host may reach the same address on two machines, and port 0 is any port.
+        let process = if address.port() == 0 { std::process::id() } else { 0 };
+        name.push(format!("{:?} {address} {process}", rustix::system::uname().nodename()));
+    }
     let mix = |hash: u32, &byte: &u8| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193);
-    let hash = place.as_os_str().as_bytes().iter().fold(0x811c_9dc5, mix);
-    Ok(format!("{}-{hash:08x}", drives::SERIAL))
+    Ok(format!("{}-{:08x}", drives::SERIAL, name.as_bytes().iter().fold(0x811c_9dc5, mix)))
 }

@@ -7,6 +7,7 @@ use anyhow::Context;
 use flashrig_attach::Runner;
 use flashrig_firmware::Firmware;
 use flashrig_flash::{Nanos, PAGE};
+use flashrig_nvme::logs::CountersLog;
 use serde_json::{Value, json};
 
 use crate::exit::wrong_input;
@@ -18,27 +19,56 @@ pub(crate) fn micros(time: Nanos) -> f64 {
     time.0 as f64 / 1e3
 }
 
+/// One drive's counters, from its firmware or its vendor log page.
+pub(crate) fn of_log(log: &CountersLog) -> Value {
+    let (micros, seconds) = (|ns: u64| ns as f64 / 1e3, |ns: u64| ns as f64 / 1e9);
+    let known =
+        log.read_firmware_ns + log.read_gc_wait_ns + log.read_media_ns + log.read_transfer_ns;
+    let programmed = log.host_pages_written + log.gc_pages_moved + log.padding_pages;
+    json!({
+        "reads": log.reads,
+        "writes": log.writes,
+        "unmapped_reads": log.unmapped_reads,
+        "host_pages_written": log.host_pages_written,
+        "gc_pages_moved": log.gc_pages_moved,
+        "blocks_erased": log.blocks_erased,
+        "write_amplification": amplification(programmed as f64, log.host_bytes_written as f64),
+        "interrupts": log.interrupts,
+        "urgent_commands": log.urgent_commands,
+        "barrier_commands": log.barrier_commands,
+        "fast_failed_reads": log.fast_failed_reads,
+        "host_bytes_written": log.host_bytes_written,
+        "padding_pages": log.padding_pages,
+        "utilisation": log.valid_pages as f64 / log.used_pages.max(1) as f64,
+        "bytes_read": log.bytes_read,
+        "bytes_written": log.bytes_written,
+        "blocks_levelled": log.blocks_levelled,
+        "suspensions": log.suspensions,
+        "faults_injected": log.faults_injected,
+        "free_blocks": log.free_blocks,
+        "blocks": log.blocks,
+        "dies": log.dies,
+        "gc_seconds": seconds(log.gc_ns),
+        "read_time_us": {
+            "total": micros(log.read_ns),
+            "firmware": micros(log.read_firmware_ns),
+            "queueing": micros(log.read_ns.saturating_sub(known)),
+            "gc_wait": micros(log.read_gc_wait_ns),
+            "media": micros(log.read_media_ns),
+            "transfer": micros(log.read_transfer_ns),
+        },
+        "write_time_us": micros(log.write_ns),
+        "clock_seconds": seconds(log.drive_ns),
+    })
+}
+
+fn amplification(pages_programmed: f64, bytes_written: f64) -> f64 {
+    if bytes_written > 0.0 { pages_programmed * PAGE as f64 / bytes_written } else { 1.0 }
+}
+
 pub(crate) fn of_drives<'a>(drives: impl Iterator<Item = &'a Firmware>) -> Value {
-    let of_drive = |drive: &Firmware| {
-        let stats = drive.stats();
-        json!({
-            "reads": stats.reads,
-            "writes": stats.writes,
-            "unmapped_reads": stats.flash.unmapped_reads,
-            "host_pages_written": stats.flash.host_pages_written,
-            "gc_pages_moved": stats.flash.gc_pages_moved,
-            "blocks_erased": stats.flash.blocks_erased,
-            "write_amplification": stats.flash.write_amplification(),
-            "interrupts": stats.interrupts,
-            "urgent_commands": stats.urgent_commands,
-            "barrier_commands": stats.barrier_commands,
-            "fast_failed_reads": 0,
-            "host_bytes_written": stats.flash.host_bytes_written,
-            "padding_pages": stats.flash.padding_pages,
-            "utilisation": stats.flash.utilisation(),
-        })
-    };
-    json!({"version": VERSION, "drives": drives.map(of_drive).collect::<Value>()})
+    let drives = drives.map(|drive| of_log(&drive.counters()));
+    json!({"version": VERSION, "drives": drives.collect::<Value>()})
 }
 
 pub(crate) fn of_runner(runner: &mut Runner) -> Value {
@@ -64,9 +94,10 @@ pub(crate) fn total(stats: &Value, key: &str) -> f64 {
 /// Over all the drives.
 pub(crate) fn write_amplification(stats: &Value) -> f64 {
     let pages = ["host_pages_written", "gc_pages_moved", "padding_pages"];
-    let programmed: f64 = pages.iter().map(|key| total(stats, key) * PAGE as f64).sum();
-    let written = total(stats, "host_bytes_written");
-    if written > 0.0 { programmed / written } else { 1.0 }
+    amplification(
+        pages.iter().map(|key| total(stats, key)).sum(),
+        total(stats, "host_bytes_written"),
+    )
 }
 
 /// Says why the run's figures may mislead. Fewer than `noise` reads are a guest's own probing.

@@ -1,6 +1,7 @@
 //! The control socket: a line of JSON goes in, and a line of JSON comes back.
 
 pub(crate) mod client;
+mod inspect;
 mod server;
 
 use serde::{Deserialize, Serialize};
@@ -16,6 +17,18 @@ const VERSION: u32 = 1;
 pub(crate) enum Action {
     /// Print the drives' counters
     Stats,
+    /// Print where a logical block is on the flash
+    #[command(alias = "mapping")]
+    Map { lba: u64 },
+    /// Print how many blocks have each erase count
+    #[command(alias = "erase-counts")]
+    Wear,
+    /// Print the mean read latency, split by where the time went
+    Latency,
+    /// Print each die's free blocks and its time in GC
+    Dies,
+    /// Set the counters to zero
+    ResetStats,
     /// Change profile keys while the drives run
     Set {
         #[arg(value_name = "KEY=VALUE", required = true, value_parser = key_and_value)]

@@ -12,7 +12,7 @@ use flashrig_attach::{Remote, Runner};
 use flashrig_firmware::Firmware;
 use serde_json::{Map, Value, json};
 
-use super::{Action, Reply, Request, VERSION};
+use super::{Action, Reply, Request, VERSION, inspect};
 use crate::stats;
 
 const MAX_CLIENTS: usize = 32;
@@ -112,6 +112,14 @@ fn carry_out(runner: &mut Runner, request: Request) -> Result<Value, Reply> {
             stats["drives"] = stats::of_drives(runner.drives()[chosen].iter())["drives"].take();
             Ok(stats)
         }
+        Action::Map { lba } => each(&|_, drive| inspect::map(drive, lba).map_err(Reply::Refused)),
+        Action::Wear => each(&|_, drive| Ok(inspect::wear(drive))),
+        Action::Latency => each(&|_, drive| Ok(inspect::latency(drive))),
+        Action::Dies => each(&|_, drive| Ok(inspect::dies(drive))),
+        Action::ResetStats => each(&|_, drive| {
+            drive.reset_counters();
+            Ok(stats::of_log(&drive.counters()))
+        }),
         Action::Set { settings } => each(&|_, drive| set(drive, &settings)),
         Action::PowerCut { seed } => each(&|number, drive| {
             let seed = seed.unwrap_or_default();

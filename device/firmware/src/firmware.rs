@@ -7,7 +7,9 @@ use flashrig_flash::{ConfigError, Failure, Flash, Folder, Nanos, OutOfMemory, Ta
 use flashrig_nvme::Status;
 
 use crate::arbitration;
+use crate::command_log::CommandLog;
 use crate::controller::{Controller, State};
+use crate::faults::Faults;
 use crate::health::Health;
 use crate::namespace::Namespace;
 use crate::pmr::Pmr;
@@ -29,24 +31,6 @@ impl Port {
     }
 }
 
-/// What a drive has done since its start. Commands count when they succeed.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct Stats {
-    /// Read and Compare commands.
-    pub reads: u64,
-    /// Write commands.
-    pub writes: u64,
-    /// Interrupts for I/O queues.
-    pub interrupts: u64,
-    /// I/O commands with the URGENT bit.
-    pub urgent_commands: u64,
-    /// I/O commands with the BARRIER bit.
-    pub barrier_commands: u64,
-    /// The flash's own counters.
-    pub flash: flashrig_flash::Stats,
-}
-
 /// One drive. Its caller repeats [`fetch`](Self::fetch), [`advance`](Self::advance) and
 /// [`signal`](Self::signal), and may rest until [`next_deadline`](Self::next_deadline) or a
 /// register write.
@@ -57,6 +41,8 @@ pub struct Firmware {
     pub(crate) folder: Option<Arc<Folder>>,
     pmr: Option<Pmr>,
     pub(crate) health: Health,
+    pub(crate) faults: Faults,
+    pub(crate) command_log: Option<CommandLog>,
     pub(crate) controllers: Vec<Controller>,
     pub(crate) jobs: Vec<Job>,
     pub(crate) now: Nanos,
@@ -95,6 +81,8 @@ impl Firmware {
             Some(folder) => folder.failed(cause).into(),
             None => ConfigError::Invalid(format!("cannot get memory for pmr.size: {cause}")),
         })?;
+        let mut faults = Faults::default();
+        faults.load(&profile.faults);
         Ok(Self {
             profile: profile.clone(),
             flash,
@@ -102,6 +90,8 @@ impl Firmware {
             pmr,
             namespace: Namespace::new(config.capacity, profile.block_size, serial),
             health: Health::default(),
+            faults,
+            command_log: None,
             controllers: Vec::new(),
             jobs: std::iter::repeat_with(Job::default).take(tags).collect(),
             now: Nanos::ZERO,
@@ -182,10 +172,13 @@ impl Firmware {
             self.dispatch(self.fetched[index]);
         }
         self.fetched.clear();
+        if !self.faults.held.is_empty() {
+            self.release_held();
+        }
         self.health.set_busy(self.now, self.io_in_service > 0);
 
         let may_skip = limit > now && self.posted.is_empty() && self.io_in_service > 0;
-        let limit = if may_skip { limit.min(self.next_interrupt()).max(now) } else { now };
+        let limit = if may_skip { limit.min(self.next_own_deadline()).max(now) } else { now };
         let (jobs, controllers) = (&mut self.jobs, &mut self.controllers);
         let mut hosts = Hosts { jobs, controllers, finished: &mut self.finished };
         while may_skip
@@ -220,7 +213,11 @@ impl Firmware {
 
     /// When there next is work that no host has to ask for; [`Nanos::NEVER`] if there is none.
     pub fn next_deadline(&self) -> Nanos {
-        self.flash.next_deadline().min(self.next_interrupt())
+        self.flash.next_deadline().min(self.next_own_deadline())
+    }
+
+    fn next_own_deadline(&self) -> Nanos {
+        self.next_interrupt().min(self.faults.next_deadline())
     }
 
     fn next_interrupt(&self) -> Nanos {
@@ -256,6 +253,12 @@ impl Firmware {
                 controller.arbiter =
                     arbitration::named(&profile.arbitration).expect("it is valid")();
             }
+        }
+        if settings
+            .iter()
+            .any(|(key, _)| profile.get(key).is_ok_and(|(key, _)| key == "faults.rules"))
+        {
+            self.faults.load(&profile.faults);
         }
         self.profile = profile;
         Ok(())
@@ -301,14 +304,6 @@ impl Firmware {
         self.namespace.nqn()
     }
 
-    /// What it has done.
-    pub fn stats(&self) -> Stats {
-        let Health { reads, writes, interrupts, urgent_commands, barrier_commands, .. } =
-            self.health;
-        let flash = self.flash.stats();
-        Stats { reads, writes, interrupts, urgent_commands, barrier_commands, flash }
-    }
-
     /// Why writes have failed with Capacity Exceeded, if any have.
     pub fn out_of_memory(&self) -> Option<OutOfMemory> {
         self.flash.out_of_memory()
@@ -316,6 +311,7 @@ impl Firmware {
 
     pub(crate) fn controller_changed(&mut self) {
         self.has_chores = true;
+        self.hurry_held_orphans();
         self.apply_cache_setting();
     }
 
@@ -364,14 +360,27 @@ impl Firmware {
         is_awaited
     }
 
+    /// Whether its controller has been reset since it was taken.
+    #[inline]
+    pub(crate) fn is_orphan(&self, tag: Tag) -> bool {
+        let job = &self.jobs[usize::from(tag)];
+        job.generation != self.controllers[job.port].generation
+    }
+
     fn dispatch(&mut self, tag: Tag) {
-        let Job { command, port, generation, queue, .. } = self.jobs[usize::from(tag)];
-        if generation != self.controllers[port].generation {
+        let Job { command, port, queue, .. } = self.jobs[usize::from(tag)];
+        self.jobs[usize::from(tag)].arrived = self.now;
+        if self.is_orphan(tag) {
             self.close_job(tag);
         } else if queue == ADMIN_QUEUE {
             self.start_admin(tag, port, &command);
         } else {
-            self.start_io(tag, port, &command);
+            if self.command_log.is_some() {
+                self.log_arrival(tag, queue, command);
+            }
+            if !(self.faults.has_rules() && self.intercept(tag, &command)) {
+                self.start_io(tag, port, &command);
+            }
         }
     }
 
@@ -397,15 +406,23 @@ impl Firmware {
     #[inline(never)]
     pub(crate) fn complete(&mut self, tag: Tag, at: Nanos, status: Status, result: u64) {
         flashrig_flash::breakpoint_site!();
-        let work = self.jobs[usize::from(tag)].work;
-        if !self.close_job(tag) {
+        let Job { work, arrived, .. } = self.jobs[usize::from(tag)];
+        let (is_awaited, latency) = (self.close_job(tag), at.max(arrived) - arrived);
+        let mut read_time = self.flash.read_time(tag);
+        read_time.total = latency;
+        if let Some(log) = &mut self.command_log {
+            let status = if is_awaited { status } else { Status::ABORT_REQUESTED };
+            let has_read = status.is_success() && matches!(work, Work::Read | Work::Compare);
+            log.ended(tag, at, status, has_read.then_some(read_time));
+        }
+        if !is_awaited {
             return;
         }
         let job = &self.jobs[usize::from(tag)];
         if !status.is_success() {
             self.health.log_failure(job.queue, &job.command, status);
         } else if job.queue != ADMIN_QUEUE {
-            crate::io::count(&mut self.health, &job.command, work, job.bytes);
+            crate::io::count(&mut self.health, &job.command, work, job.bytes, read_time);
         }
         let (queue, cid) = (job.queue, job.command.cid);
         let response = Response { tag: Some(tag), queue, cid, status, result };

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use flashrig_flash::Nanos;
+use flashrig_flash::{Nanos, ReadTime};
 use flashrig_nvme::logs::ErrorEntry;
 use flashrig_nvme::{Command, CompletionStatus, Status};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
@@ -33,6 +33,7 @@ pub(crate) struct Lifetime {
     /// Power cycles after the first.
     pub(crate) restarts: u64,
     pub(crate) unsafe_shutdowns: u64,
+    pub(crate) media_errors: u64,
 }
 
 /// The counters are those of this process.
@@ -46,6 +47,11 @@ pub(crate) struct Health {
     pub(crate) interrupts: u64,
     pub(crate) urgent_commands: u64,
     pub(crate) barrier_commands: u64,
+    pub(crate) faults_injected: u64,
+    pub(crate) read_time: ReadTime,
+    pub(crate) write_time: Nanos,
+    /// The dies' time in GC when the counters were last reset.
+    pub(crate) gc_before: Nanos,
     pub(crate) errors: u64,
     /// Newest first.
     pub(crate) error_log: VecDeque<ErrorEntry>,
@@ -76,6 +82,17 @@ impl Health {
         }
     }
 
+    pub(crate) fn reset_counters(&mut self) {
+        let Lifetime { busy_nanos, powered_nanos, .. } = self.earlier;
+        *self = Self {
+            earlier: Lifetime { busy_nanos, powered_nanos, ..self.lifetime(Nanos::ZERO) },
+            error_log: std::mem::take(&mut self.error_log),
+            busy: self.busy,
+            busy_since: self.busy_since,
+            ..Self::default()
+        };
+    }
+
     pub(crate) fn power_cycled(&mut self, was_safe: bool) {
         self.earlier.restarts += 1;
         self.earlier.unsafe_shutdowns += u64::from(!was_safe);
@@ -87,6 +104,8 @@ impl Health {
 
     #[cold]
     pub(crate) fn log_failure(&mut self, queue: QueueId, command: &Command, status: Status) {
+        let is_media = status.is(Status::UNRECOVERED_READ_ERROR) || status.is(Status::WRITE_FAULT);
+        self.earlier.media_errors += u64::from(is_media);
         let entry = self.log_error(status);
         (entry.sqid, entry.cid, entry.nsid) = (queue, command.cid, command.nsid);
         entry.lba = if queue == ADMIN_QUEUE { 0 } else { command.slba() };

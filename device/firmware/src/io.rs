@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use flashrig_flash::{Nanos, Request, Tag};
+use flashrig_flash::{Nanos, ReadTime, Request, Tag};
 use flashrig_nvme::io::{
     BlocksCdw12, DatasetCdw10, DatasetCdw11, DatasetRange, HintsCdw13, IoOpcode,
 };
@@ -103,14 +103,27 @@ impl Firmware {
     }
 }
 
-/// Adds a successful command to the drive's counters.
-pub(crate) fn count(health: &mut Health, command: &Command, work: Work, bytes: u32) {
+/// Adds a successful command to the drive's counters. Only a read has more of `time` than its total.
+#[inline]
+pub(crate) fn count(
+    health: &mut Health,
+    command: &Command,
+    work: Work,
+    bytes: u32,
+    time: ReadTime,
+) {
     let hints = HintsCdw13::from(command.cdw13);
     health.urgent_commands += u64::from(hints.urgent());
     health.barrier_commands += u64::from(hints.barrier());
     let (commands, total) = match work {
-        Work::Read | Work::Compare => (&mut health.reads, &mut health.bytes_read),
-        Work::Write => (&mut health.writes, &mut health.bytes_written),
+        Work::Read | Work::Compare => {
+            health.read_time += time;
+            (&mut health.reads, &mut health.bytes_read)
+        }
+        Work::Write => {
+            health.write_time += time.total;
+            (&mut health.writes, &mut health.bytes_written)
+        }
         _ => return,
     };
     *commands += 1;
@@ -156,6 +169,9 @@ fn dataset_management(
     let ranges = list.iter().map(|range| firmware.namespace.bytes(range.slba, range.blocks));
     // One bad range refuses the command before any is cleared.
     ranges.clone().try_for_each(|range| range.map(drop))?;
+    if let Some(log) = &mut firmware.command_log {
+        log.trims(tag, ranges.clone().flatten());
+    }
     let left = &mut firmware.jobs[usize::from(tag)].ranges;
     left.extend(ranges.rev().flatten().filter(|range| !range.is_empty()));
     let range = left.pop().ok_or(Status::SUCCESS)?;

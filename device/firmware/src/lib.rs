@@ -5,7 +5,10 @@
 
 mod admin;
 mod arbitration;
+mod command_log;
 mod controller;
+mod counters;
+mod faults;
 mod firmware;
 mod health;
 mod interrupts;
@@ -18,7 +21,9 @@ pub mod profile;
 mod service;
 mod transport;
 
-pub use firmware::{Firmware, Port, Stats};
+pub use command_log::CommandRecord;
+pub use counters::Stats;
+pub use firmware::{Firmware, Port};
 pub use pcie::{Bus, Pcie, SharedMemory, Unmapped};
 pub use pmr::Pmr;
 pub use profile::Profile;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use crc_fast::crc32_iscsi;
 use flashrig_flash::{Area, ConfigError, Folder, OutOfMemory, PowerCut, StateError, Tag};
+use flashrig_nvme::Status;
 use flashrig_nvme::identify::padded;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
@@ -71,10 +72,14 @@ impl Firmware {
     pub fn power_cut(&mut self, seed: u64) -> Result<PowerCut, OutOfMemory> {
         let cut = self.flash.power_cut(seed, 0);
         self.fetched.clear();
+        self.faults.held.clear();
         for tag in 0..self.jobs.len() {
             if self.jobs[tag].work != Work::None {
                 self.jobs[tag].ranges.clear();
                 self.close_job(tag as Tag);
+                if let Some(log) = &mut self.command_log {
+                    log.ended(tag as Tag, self.now, Status::ABORT_REQUESTED, None);
+                }
             }
         }
         let is_lossless =

@@ -31,6 +31,7 @@ pub(crate) struct Job {
     pub(crate) generation: u64,
     pub(crate) queue: QueueId,
     pub(crate) work: Work,
+    pub(crate) arrived: Nanos,
     /// The size of its data, and the first thing that went wrong with it.
     pub(crate) bytes: u32,
     pub(crate) status: Status,
@@ -46,6 +47,7 @@ impl Default for Job {
             generation: 0,
             queue: 0,
             work: Work::None,
+            arrived: Nanos::ZERO,
             bytes: 0,
             status: Status::SUCCESS,
             ranges: Vec::new(),

@@ -18,6 +18,18 @@ open_enum! {
         DOORBELL_BUFFER_CONFIG = 0x7c,
         FABRICS = 0x7f,
         FORMAT = 0x80,
+        FEMU_SWITCH = 0xef,
+    }
+}
+
+open_enum! {
+    /// CDW10 of [`AdminOpcode::FEMU_SWITCH`], as FEMU's black-box SSD has it.
+    FemuSwitch(u32) {
+        GC_DELAY_ON = 1,
+        GC_DELAY_OFF = 2,
+        NAND_DELAY_ON = 3,
+        NAND_DELAY_OFF = 4,
+        RESET_COUNTERS = 5,
     }
 }
 

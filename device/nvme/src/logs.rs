@@ -10,6 +10,7 @@ open_enum! {
         SMART = 0x02,
         FIRMWARE_SLOTS = 0x03,
         COMMAND_EFFECTS = 0x05,
+        COUNTERS = 0xc0,
     }
 }
 
@@ -119,4 +120,48 @@ pub struct Effects {
     pub cse: u8,
     #[bits(13)]
     __: u16,
+}
+
+wire_struct! {
+    /// flashrig's own log. docs/inspect.md defines the fields; new ones take the reserved room.
+    CountersLog[512] {
+        pub magic: [u8; 8],
+        pub version: u64,
+        pub reads: u64,
+        pub writes: u64,
+        pub bytes_read: u64,
+        pub bytes_written: u64,
+        pub unmapped_reads: u64,
+        pub host_bytes_written: u64,
+        pub host_pages_written: u64,
+        pub gc_pages_moved: u64,
+        pub padding_pages: u64,
+        pub blocks_erased: u64,
+        pub blocks_levelled: u64,
+        pub suspensions: u64,
+        pub interrupts: u64,
+        pub urgent_commands: u64,
+        pub barrier_commands: u64,
+        pub fast_failed_reads: u64,
+        pub faults_injected: u64,
+        pub valid_pages: u64,
+        pub used_pages: u64,
+        pub free_blocks: u64,
+        pub blocks: u64,
+        pub dies: u64,
+        pub gc_ns: u64,
+        pub read_ns: u64,
+        pub read_firmware_ns: u64,
+        pub read_gc_wait_ns: u64,
+        pub read_media_ns: u64,
+        pub read_transfer_ns: u64,
+        pub write_ns: u64,
+        pub drive_ns: u64,
+        reserved: [u64; 32],
+    }
+}
+
+impl CountersLog {
+    pub const MAGIC: [u8; 8] = *b"flashrig";
+    pub const VERSION: u64 = 1;
 }

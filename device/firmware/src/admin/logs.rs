@@ -8,7 +8,7 @@ use flashrig_nvme::{ALL_NAMESPACES, Status};
 use zerocopy::IntoBytes;
 
 use super::{Call, Outcome, identify, require};
-use crate::MAX_TRANSFER;
+use crate::{Kind, MAX_TRANSFER};
 use crate::firmware::Firmware;
 use crate::health::{ERROR_LOG_ENTRIES, KELVIN};
 use crate::namespace::NAMESPACE_ID;
@@ -26,7 +26,8 @@ pub(super) fn get(call: &mut Call) -> Outcome {
             smart(call.firmware, call.port).as_bytes().to_vec()
         }
         LogPage::FIRMWARE_SLOTS => firmware_slots().as_bytes().to_vec(),
-        LogPage::COMMAND_EFFECTS => effects().as_bytes().to_vec(),
+        LogPage::COMMAND_EFFECTS => effects(call.kind()).as_bytes().to_vec(),
+        LogPage::COUNTERS => call.firmware.counters().as_bytes().to_vec(),
         _ => return Err(Status::INVALID_LOG_PAGE),
     };
     let (offset, bytes) = (call.command.log_offset(), call.command.log_bytes());
@@ -61,6 +62,7 @@ fn smart(firmware: &Firmware, port: usize) -> SmartLog {
     log.power_cycles = (health.restarts + 1).into();
     log.unsafe_shutdowns = health.unsafe_shutdowns.into();
     log.power_on_hours = (health.powered_nanos / (60 * MINUTE)).into();
+    log.media_errors = health.media_errors.into();
     log.error_log_entries = health.errors.into();
     log
 }
@@ -72,10 +74,10 @@ fn firmware_slots() -> FirmwareSlotLog {
     log
 }
 
-fn effects() -> EffectsLog {
+fn effects(kind: Kind) -> EffectsLog {
     let mut log = EffectsLog::default();
     for opcode in 0..=u8::MAX {
-        let admin = super::lookup(AdminOpcode(opcode)).map(|(_, effects)| effects);
+        let admin = super::lookup_for(kind, AdminOpcode(opcode)).map(|(_, effects)| effects);
         let io = crate::io::lookup(IoOpcode(opcode)).map(|(_, effects)| effects);
         log.admin[usize::from(opcode)] = admin.unwrap_or_default().into();
         log.io[usize::from(opcode)] = io.unwrap_or_default().into();

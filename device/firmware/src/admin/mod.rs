@@ -4,6 +4,7 @@ mod chores;
 mod events;
 mod fabrics;
 mod features;
+mod femu;
 mod format;
 mod identify;
 mod logs;
@@ -73,6 +74,7 @@ fn lookup(opcode: AdminOpcode) -> Option<(Handler, Effects)> {
         AdminOpcode::GET_FEATURES => (features::get, PLAIN),
         AdminOpcode::ASYNC_EVENT_REQUEST => (events::request, PLAIN),
         AdminOpcode::ABORT => (events::abort, PLAIN),
+        AdminOpcode::FEMU_SWITCH => (femu::switch, PLAIN),
         AdminOpcode::FORMAT => (format::format, PLAIN.with_lbcc(true).with_ncc(true).with_cse(1)),
         _ => return None,
     })
@@ -82,6 +84,7 @@ impl Firmware {
     /// Never inlined, so that a debugger can stop on every admin command.
     #[inline(never)]
     pub(crate) fn start_admin(&mut self, tag: Tag, port: usize, command: &Command) {
+        flashrig_flash::breakpoint_site!();
         let kind = self.controllers[port].transport.kind();
         let outcome = match lookup_for(kind, AdminOpcode(command.opcode)) {
             None => Err(Status::INVALID_OPCODE),

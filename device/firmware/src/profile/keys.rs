@@ -1,6 +1,6 @@
 //! The one table of profile keys, from which profiles are read and printed.
 
-use flashrig_flash::victim_policies;
+use flashrig_flash::{Suspend, victim_policies};
 use toml::Value;
 
 use super::Profile;
@@ -8,6 +8,7 @@ use super::values::{
     parse_bandwidth, parse_choice, parse_count, parse_duration, parse_share, parse_size,
     parse_switch, show_bandwidth, show_duration, show_size,
 };
+use crate::faults::Rules;
 use crate::{arbitration, interrupts};
 
 pub(super) const CAPACITY: &str = "capacity";
@@ -30,8 +31,16 @@ impl Key {
 }
 
 /// How the names of the keys start that a running drive can change.
-const LIVE: &[&str] =
-    &["nand.", "link.", "firmware.", "gc.preemptive", "interrupts.", "arbitration."];
+const LIVE: &[&str] = &[
+    "nand.",
+    "link.",
+    "firmware.",
+    "gc.preemptive",
+    "gc.delay",
+    "faults.",
+    "interrupts.",
+    "arbitration.",
+];
 
 /// A key from its name, its field, how to read and show its value, and its help.
 macro_rules! key {
@@ -60,6 +69,23 @@ fn small_size(text: &str) -> Result<u32, String> {
 fn block_size(text: &str) -> Result<u32, String> {
     let size = small_size(text).ok().filter(|size| matches!(size, 512 | 4096));
     size.ok_or_else(|| format!("{text:?} is neither 512 nor 4096"))
+}
+
+const CELLS: &[(&str, u32)] = &[("slc", 1), ("mlc", 2), ("tlc", 3)];
+const SUSPENDS: &[(&str, Suspend)] =
+    &[("none", Suspend::None), ("erase", Suspend::Erase), ("all", Suspend::All)];
+
+fn by_name<T: Copy>(table: &[(&str, T)], text: &str) -> Result<T, String> {
+    let name = parse_choice(text, &Vec::from_iter(table.iter().map(|entry| entry.0)))?;
+    Ok(table.iter().find(|entry| entry.0 == name).expect("it was a choice").1)
+}
+
+fn name_of<T: PartialEq>(table: &[(&'static str, T)], value: T) -> &'static str {
+    table.iter().find(|entry| entry.1 == value).expect("each value has a name").0
+}
+
+fn wear_gap(text: &str) -> Result<Option<u32>, String> {
+    if text == "0" { Ok(None) } else { count(text).map(Some) }
 }
 
 fn pmr_size(text: &str) -> Result<u64, String> {
@@ -92,13 +118,27 @@ pub(super) const KEYS: &[Key] = &[
         "A multiple of the FTL's mapping unit, which is 4KiB."),
 
     key!("nand.read", flash.timing.read, duration, show_duration,
-        "Sensing a page."),
+        "Sensing a page: the mean over the page types."),
     key!("nand.program", flash.timing.program, duration, show_duration,
-        "Programming a page."),
+        "Programming a page: likewise."),
     key!("nand.erase", flash.timing.erase, duration, show_duration,
         "Erasing a block."),
     key!("nand.transfer", flash.timing.transfer, duration, show_duration,
         "Moving 4KiB over a channel."),
+    key!("nand.cell", flash.timing.cell_bits, |text| by_name(CELLS, text), |bits| name_of(CELLS, bits),
+        "slc, mlc or tlc: a block's pages take turns at one, two or three types."),
+    key!("nand.read_spread", flash.timing.read_spread, parse_share, f64::from,
+        "With mlc or tlc, the fastest type senses this share sooner, and the slowest as much later."),
+    key!("nand.program_spread", flash.timing.program_spread, parse_share, f64::from,
+        "The same for programs."),
+    key!("nand.suspend", flash.timing.suspend, |text| by_name(SUSPENDS, text), |what| name_of(SUSPENDS, what),
+        "What makes way for reads: none, erase, or all, which is erases and programs."),
+    key!("nand.suspend_time", flash.timing.suspend_time, duration, show_duration,
+        "Setting such an operation aside."),
+    key!("nand.suspend_limit", flash.timing.suspend_limit, count, i64::from,
+        "The most reads that one operation makes way for."),
+    key!("nand.delay", flash.timing.nand_delay, parse_switch, bool::from,
+        "If false, dies and channels take no time."),
     key!("nand.endurance", endurance, count, i64::from,
         "Rated erases of a block. Only SMART's percentage used depends on it."),
 
@@ -107,18 +147,26 @@ pub(super) const KEYS: &[Key] = &[
 
     key!("firmware.command", flash.timing.command, duration, show_duration,
         "The firmware's time for each I/O command. It works on one at a time."),
+    key!("firmware.read_delay", flash.timing.read_delay, duration, show_duration,
+        "Added to each read, without holding up others."),
+    key!("firmware.write_delay", flash.timing.write_delay, duration, show_duration,
+        "Added to each write before it is in the cache, likewise."),
 
     key!(OVERPROVISION, overprovision, parse_share, f64::from,
         "The share of raw flash that is hidden from the host."),
+    key!("ftl.wear_gap", flash.gc.wear_gap, wear_gap, |gap: Option<u32>| i64::from(gap.unwrap_or(0)),
+        "Cold data is moved when erase counts on a die differ by more than this; 0 for never."),
 
     key!("gc.policy", flash.gc.policy, |text| parse_choice(text, &victim_policies()), String::from,
-        "Victim choice: greedy, cost-benefit or fifo."),
+        "Victim choice: greedy, cost-benefit or fifo; or none, for media that needs no erase."),
     key!("gc.background", flash.gc.background, parse_share, f64::from,
         "An idle die collects while no more than this share of its spare blocks is free."),
     key!("gc.forced", flash.gc.forced, parse_share, f64::from,
         "At or below this share, a die collects and takes no writes."),
     key!("gc.preemptive", flash.gc.preemptive, parse_switch, bool::from,
         "Whether host commands get a die between two NAND operations of GC, or wait for the erase."),
+    key!("gc.delay", flash.gc.delay, parse_switch, bool::from,
+        "If false, GC takes no time, though it still moves pages."),
 
     key!("cache.size", flash.cache.size, parse_size, show_size,
         "The write cache. With 0, a write completes once it is programmed."),
@@ -143,6 +191,9 @@ pub(super) const KEYS: &[Key] = &[
 
     key!("arbitration.policy", arbitration, |text| parse_choice(text, &arbitration::names()), String::from,
         "How the controller chooses among I/O queues: round-robin."),
+
+    key!("faults.rules", faults, Rules::parse, |rules: Rules| rules.text,
+        "I/O commands to fail or delay, such as: op=read lba=0-7 fail=read-error; every=100 delay=5ms"),
 
     key!("memory.limit", flash.memory_limit, memory_limit,
         |limit: Option<u64>| limit.map_or("unlimited".into(), show_size),

@@ -18,6 +18,7 @@ use flashrig_flash::{Bytes, Config, PAGE};
 
 use self::keys::{BLOCKS, CAPACITY, Key, OVERPROVISION, PAGES};
 pub use self::values::{parse_duration, parse_size};
+use crate::faults::Rules;
 
 /// Name, description, and the keys that differ from the default profile's.
 const BUILT_IN: &[(&str, &str, &str)] = &[
@@ -62,6 +63,7 @@ pub struct Profile {
     pub(crate) commands: u16,
     pub(crate) interrupts: String,
     pub(crate) arbitration: String,
+    pub(crate) faults: Rules,
 }
 
 impl Default for Profile {
@@ -76,6 +78,7 @@ impl Default for Profile {
             commands: 256,
             interrupts: "nvme".into(),
             arbitration: "round-robin".into(),
+            faults: Rules::default(),
         }
     }
 }

@@ -3,8 +3,10 @@
 
 mod admin;
 mod buffers;
+mod faults;
 mod host;
 mod hostile;
+mod inspection;
 mod interrupts;
 mod io;
 mod life_cycle;

@@ -15,7 +15,9 @@ pub(crate) fn random_config(random: &mut fastrand::Rng) -> Config {
     config.geometry.planes = random.choice([1, 1, 2]).unwrap();
     config.geometry.page_size = random.choice([4096, 4096, 8192]).unwrap();
     config.gc.policy = random.choice(victim_policies()).unwrap().into();
-    if config.gc.policy == "none" {
+    if config.gc.policy == "none" && random.bool() {
+        config.gc.policy = "greedy".into();
+    } else if config.gc.policy == "none" {
         let geometry = &mut config.geometry;
         (geometry.blocks, geometry.pages) = (geometry.blocks * geometry.pages, 1);
         (geometry.planes, geometry.page_size) = (1, 4096);
