@@ -100,7 +100,8 @@ pub(crate) fn serve(args: &Args) -> Outcome {
 /// same one. The hash is FNV-1a.
 fn serial_for(args: &Args) -> anyhow::Result<String> {
     let socket = args.nvme.vfio_user.as_ref().or(args.vhost_user.vhost_user.as_ref());
-    let mut name = socket.map(std::path::absolute).transpose()?.unwrap_or_default().into_os_string();
+    let mut name =
+        socket.map(std::path::absolute).transpose()?.unwrap_or_default().into_os_string();
     if let Some(address) = &args.tcp.tcp {
         // A host may reach the same address on two machines, and port 0 is any port.
         let process = if address.port() == 0 { std::process::id() } else { 0 };

@@ -8,10 +8,10 @@ use flashrig_nvme::{ALL_NAMESPACES, Status};
 use zerocopy::IntoBytes;
 
 use super::{Call, Outcome, identify, require};
-use crate::{Kind, MAX_TRANSFER};
 use crate::firmware::Firmware;
 use crate::health::{ERROR_LOG_ENTRIES, KELVIN};
 use crate::namespace::NAMESPACE_ID;
+use crate::{Kind, MAX_TRANSFER};
 
 const MINUTE: u64 = 60_000_000_000;
 
