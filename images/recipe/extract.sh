@@ -8,11 +8,12 @@ export LC_ALL=C TMPDIR=$PWD
 tree=$PWD/tree
 mkdir out
 
-# extract [MMDEBSTRAP OPTION]...: unpacks Debian packages into $tree. No maintainer script runs,
-# which is why this needs neither root nor user namespaces and cannot touch the host.
+# extract [MMDEBSTRAP OPTION]...: unpacks Debian packages into $tree, from trixie unless $suite
+# is set. No maintainer script runs, which is why this needs neither root nor user namespaces and
+# cannot touch the host.
 extract() {
     mmdebstrap --mode=chrootless --skip=check/chrootless --variant=extract --format=directory \
         --architectures=amd64 --aptopt='Acquire::Retries "3"' \
         --aptopt='APT::Cmd::Pattern-Only "true"' "$@" \
-        -- trixie "$tree" ${FLASHRIG_MIRROR:+"$FLASHRIG_MIRROR"}
+        -- "${suite:-trixie}" "$tree" ${FLASHRIG_MIRROR:+"$FLASHRIG_MIRROR"}
 }

@@ -18,6 +18,14 @@ const RECIPE: Recipe = Recipe {
     products: &["usr/bin/qemu-system-x86_64", "usr/bin/qemu-storage-daemon"],
 };
 
+const OLDEST_RECIPE: Recipe = Recipe {
+    name: "qemu-oldest",
+    what: "Debian 12's QEMU",
+    sources: &[("qemu-oldest.sh", include_str!("../recipe/qemu-oldest.sh"))],
+    packages: &[],
+    products: &["usr/bin/qemu-system-x86_64"],
+};
+
 /// What the caller's devices ask of QEMU.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum QemuNeeds {
@@ -53,11 +61,24 @@ impl Qemu {
         }
     }
 
+    /// Debian 12's own QEMU, the oldest that is supported, fetched into the cache.
+    pub fn oldest() -> Result<Self> {
+        Self::fetched(OLDEST_RECIPE.obtain()?, QemuNeeds::Basic)
+    }
+
+    /// What `FLASHRIG_QEMU` names to choose this one: the emulator, or the root of a fetched tree.
+    pub fn place(&self) -> &Path {
+        let (Origin::Installed(place) | Origin::Fetched(place)) = &self.origin;
+        place
+    }
+
     /// Like [`Self::obtain`], but fetches nothing.
     pub(crate) fn find(needs: QemuNeeds) -> Result<Option<Self>> {
         host::require_x86_64()?;
         if let Some(path) = host::setting("FLASHRIG_QEMU").map(PathBuf::from) {
-            let qemu = Self::probe(Origin::Installed(path.clone()), needs);
+            let is_tree = path.join("usr/bin").join(SYSTEM).is_file();
+            let origin = if is_tree { Origin::Fetched } else { Origin::Installed };
+            let qemu = Self::probe(origin(path.clone()), needs);
             return qemu.map(Some).map_err(|reason| Error::UnusableQemu { path, reason });
         }
         let probe = |path| Self::probe(Origin::Installed(path), needs).ok();
@@ -113,8 +134,7 @@ impl Qemu {
 
 impl fmt::Display for Qemu {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (Origin::Installed(place) | Origin::Fetched(place)) = &self.origin;
-        write!(f, "QEMU {} at {}", dotted(self.version), place.display())
+        write!(f, "QEMU {} at {}", dotted(self.version), self.place().display())
     }
 }
 

@@ -28,21 +28,26 @@ pub(crate) fn against_qemu() {
         "-device",
         "nvme,serial=qemu,drive=null,ioeventfd=on,addr=0x10",
     ];
-    let args = qemu.map(|arg| format!("--qemu-arg={arg}")).join(" ");
-    let mut fio = format!("until [ -e /dev/nvme1n1 ]; do sleep 0.1; done; fio {READ}");
+    take_turns("", &qemu, "QEMU's nvme", ["/dev/nvme0n1", "/dev/nvme1n1"]);
+}
+
+/// Reads from a `ram` drive and from the `rival` that `qemu` adds, which are `devices` in that order.
+pub(crate) fn take_turns(args: &str, qemu: &[&str], rival: &str, devices: [&str; 2]) {
+    let args = qemu.iter().fold(args.to_owned(), |args, arg| format!("{args} --qemu-arg={arg}"));
+    let mut fio = format!("until [ -e {} ]; do sleep 0.1; done; fio {READ}", devices[1]);
     fio += " --ioengine=libaio --time_based --runtime=1500ms --ramp_time=200ms --stonewall";
     let depths = [1, 32];
-    for (depth, drive) in
-        depths.iter().flat_map(|depth| [0, 1].repeat(7).into_iter().map(move |d| (depth, d)))
-    {
-        fio += &format!(" --name=job --iodepth={depth} --filename=/dev/nvme{drive}n1");
+    for depth in depths {
+        for device in devices.repeat(7) {
+            fio += &format!(" --name=job --iodepth={depth} --filename={device}");
+        }
     }
     let report = in_guest(&format!("--profile ram --precondition fill {args}"), &fio).0.json();
     let iops = |job: &Value| number(&job["read"]["iops"]);
     for (depth, jobs) in depths.iter().zip(report["jobs"].as_array().unwrap().chunks(14)) {
         let pairs = || jobs.chunks(2).map(|pair| (iops(&pair[0]), iops(&pair[1])));
         show(&format!("QD{depth}: IOPS of flashrig"), median(pairs().map(|pair| pair.0)));
-        show(&format!("QD{depth}: IOPS of QEMU's nvme"), median(pairs().map(|pair| pair.1)));
+        show(&format!("QD{depth}: IOPS of {rival}"), median(pairs().map(|pair| pair.1)));
         judge(&format!("QD{depth}: ratio"), median(pairs().map(|pair| pair.0 / pair.1)), 1.0..);
     }
 }

@@ -1,1 +1,132 @@
-//! Virtio disks, over vhost-user.
+//! Virtio disks under Linux's driver, with the QEMU that `run` picks and with Debian 12's.
+
+use std::path::Path;
+use std::process::Command;
+
+use flashrig_images::{Qemu, QemuNeeds};
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+use crate::common::*;
+
+fn usual() -> Qemu {
+    Qemu::obtain(QemuNeeds::Basic).unwrap()
+}
+
+fn oldest() -> Qemu {
+    let qemu = Qemu::oldest().unwrap();
+    assert!(qemu.to_string().starts_with("QEMU 7.2."), "{qemu}");
+    qemu
+}
+
+/// `run`, up to its last options.
+fn guest(qemu: &Qemu, args: &str) -> Command {
+    println!("with {qemu}");
+    let mut command = flashrig(&format!("run --attach vhost-user --timeout 5m {args}"));
+    command.env("FLASHRIG_QEMU", qemu.place());
+    command
+}
+
+fn start(guest: &mut Command, scripts: &[&str]) -> Running {
+    let prelude = include_str!("scripts/prelude.sh");
+    let script = format!("{prelude}\nDRIVE=/dev/vda\n{}", scripts.join("\n"));
+    Running::start(guest.args(["--", "bash", "-c", &script]))
+}
+
+/// Returns the drives' counters.
+fn run_scripts(qemu: &Qemu, args: &str, scripts: &[&str]) -> Value {
+    let stats = tempfile::NamedTempFile::new().unwrap();
+    start(guest(qemu, args).arg("--stats").arg(stats.path()), scripts).wait().succeeded();
+    serde_json::from_reader::<_, Value>(stats).unwrap()["drives"].take()
+}
+
+fn stores_data(qemu: fn() -> Qemu) {
+    let _turn = crate::one_vm();
+    let qemu = qemu();
+    let scripts = [include_str!("scripts/vhost_features.sh"), include_str!("scripts/ext4.sh")];
+    let drives = run_scripts(&qemu, "--capacity 128MiB --drives 2 --cpus 2", &scripts);
+    assert!(number(&drives[0]["blocks_erased"]) > 0.0, "{drives}");
+    let hinted = ["urgent_commands", "barrier_commands"].map(|key| number(&drives[1][key]));
+    assert_eq!(hinted, [30.0, 50.0]);
+
+    let scripts = [include_str!("scripts/verify.sh")];
+    let drives = run_scripts(&qemu, "--capacity 64MiB --precondition steady", &scripts);
+    assert!(number(&drives[0]["host_bytes_written"]) > 3.0 * f64::from(64 << 20), "{drives}");
+    assert!(number(&drives[0]["gc_pages_moved"]) > 10_000.0, "{drives}");
+}
+
+#[test]
+fn hints_discard_ext4_and_fio_during_gc_work() {
+    stores_data(usual);
+}
+
+#[test]
+fn hints_discard_ext4_and_fio_during_gc_work_on_qemu_7_2() {
+    stores_data(oldest);
+}
+
+/// Waits until both disks have served requests that came after this call.
+fn await_progress(guest: &mut Running) {
+    let rounds = guest.written("stdout").lines().count();
+    guest.await_text("stdout", &format!("round {}\n", rounds + 2));
+}
+
+fn serve_from(dir: &Path) -> Running {
+    let mut command = flashrig("serve --capacity 64MiB --set cache.protected=true --vhost-user");
+    let mut server =
+        Running::start(command.arg(dir.join("disk")).arg("--state").arg(dir.join("state")));
+    server.await_text("stdout", "-device");
+    server
+}
+
+fn survives_kills_and_pauses(qemu: &Qemu, reconnect: &str) {
+    let dir = tempfile::tempdir().unwrap();
+    let mut server = serve_from(dir.path());
+    let pasted = server.written("stdout").replace('\'', "").replace("reconnect-ms=1000", reconnect);
+    let mut command = guest(qemu, "--capacity 64MiB --share");
+    command.arg(dir.path());
+    for word in pasted.split_whitespace().skip_while(|&word| word != "-chardev") {
+        command.arg(format!("--qemu-arg={word}"));
+    }
+    let mut guest = start(&mut command, &[include_str!("scripts/vhost_reconnect.sh")]);
+    for _ in 0..3 {
+        await_progress(&mut guest);
+        drop(server);
+        server = serve_from(dir.path());
+        await_progress(&mut guest);
+
+        // `run` pauses the VM while its firmware stands still, and QEMU then stops every ring.
+        let firmware = Pid::from_raw(guest.children()[0] as i32).unwrap();
+        kill_process(firmware, Signal::STOP).unwrap();
+        std::thread::sleep(std::time::Duration::from_millis(500));
+        kill_process(firmware, Signal::CONT).unwrap();
+    }
+    await_progress(&mut guest);
+    std::fs::write(dir.path().join("done"), "").unwrap();
+    let ended = guest.wait().succeeded();
+    assert!(ended.stderr.contains("the firmware stood still"), "{}", ended.stderr);
+}
+
+#[test]
+fn fio_verifies_across_kills_of_the_firmware_and_pauses() {
+    let _turn = crate::one_vm();
+    survives_kills_and_pauses(&oldest(), "reconnect=1");
+    // The pasted line is for a new QEMU, and one with vfio-user is new enough.
+    survives_kills_and_pauses(&Qemu::obtain(QemuNeeds::VfioUser).unwrap(), "reconnect-ms=1000");
+}
+
+#[test]
+fn ext4_stops_at_a_lossy_power_cut_and_keeps_every_fsynced_file() {
+    let _turn = crate::one_vm();
+    let dir = tempfile::tempdir().unwrap();
+    let control = dir.path().join("control");
+    let mut command = guest(&usual(), "--capacity 256MiB --set nand.program=5ms --control");
+    let mut guest = start(command.arg(&control), &[include_str!("scripts/vhost_power_cut.sh")]);
+    guest.await_text("stdout", "ready");
+    // A cut that finds the cache empty goes unnoticed.
+    eventually("a lossy cut", || {
+        let cut = run(flashrig("ctl").arg(&control).arg("power-cut")).json();
+        (number(&cut["drives"][0]["lost_pages"]) > 0.0).then_some(())
+    });
+    guest.wait().succeeded();
+}
