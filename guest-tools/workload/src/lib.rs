@@ -3,9 +3,11 @@
 
 mod load;
 mod report;
+mod timeline;
 
 pub use load::{Limit, Load};
 pub use report::{Latencies, Report};
+pub use timeline::{Interval, Traffic};
 
 /// Why a load did not run to its end.
 #[derive(Debug, thiserror::Error)]

@@ -6,6 +6,7 @@ use flashrig_drive::{Clock, Completed, Drive, Info, Nanos, Tag};
 use flashrig_nvme::Command;
 use flashrig_nvme::io::IoOpcode;
 
+use crate::report::{Finished, Kind};
 use crate::{Error, Report};
 
 const LOOKAHEAD: usize = 4;
@@ -33,11 +34,14 @@ pub struct Load {
     pub limit: Limit,
     /// The seed for addresses, directions and data.
     pub seed: u64,
+    /// Whether to keep a [timeline](Report::timeline).
+    pub timeline: bool,
 }
 
 impl Default for Load {
     fn default() -> Self {
-        Self { random: true, read_percent: 100, limit: Limit::Commands(100_000), seed: 0 }
+        let limit = Limit::Commands(100_000);
+        Self { random: true, read_percent: 100, limit, seed: 0, timeline: false }
     }
 }
 
@@ -51,8 +55,8 @@ struct Stream {
     cursor: u64,
     /// The places of the next commands, drawn early so that the drive can be told.
     coming: VecDeque<u64>,
-    /// When each tag was submitted, and whether it reads.
-    in_flight: Vec<(Nanos, bool)>,
+    /// When each tag was submitted, and what for.
+    in_flight: Vec<(Nanos, Kind)>,
 }
 
 impl Stream {
@@ -71,7 +75,7 @@ impl Stream {
             drive.write_buffer(tag, &data);
         }
         let (places, blocks) = (info.capacity / bytes, (bytes / block_size) as u32);
-        let in_flight = vec![(Nanos::ZERO, false); info.depth.into()];
+        let in_flight = vec![(Nanos::ZERO, Kind::Read); info.depth.into()];
         Ok(Self { info, random, places, blocks, cursor: 0, coming: VecDeque::new(), in_flight })
     }
 
@@ -89,7 +93,7 @@ impl Stream {
             100.. => true,
             percent => self.random.u8(..100) < percent,
         };
-        self.in_flight[usize::from(tag)] = (now, is_read);
+        self.in_flight[usize::from(tag)] = (now, if is_read { Kind::Read } else { Kind::Write });
         let opcode = if is_read { IoOpcode::READ } else { IoOpcode::WRITE };
         let command = Command::on_blocks(opcode, place * u64::from(self.blocks), self.blocks);
         drive.submit(tag, command, self.info.buffer_bytes);
@@ -97,29 +101,23 @@ impl Stream {
 
     #[inline]
     fn account(&self, done: Completed, now: Nanos, report: &mut Report) {
-        let (submitted_at, is_read) = self.in_flight[usize::from(done.tag)];
-        report.completed += 1;
-        if done.status.is_success() {
-            let latencies = if is_read { &mut report.reads } else { &mut report.writes };
-            latencies.record(now - submitted_at);
-            report.bytes += self.info.buffer_bytes as u64;
-        } else {
-            report.errors += 1;
-            report.first_error.get_or_insert(done.status);
-        }
+        let (began, kind) = self.in_flight[usize::from(done.tag)];
+        let (bytes, status) = (self.info.buffer_bytes as u64, done.status);
+        report.account(Finished { kind, began, ended: now, bytes, status });
     }
 }
 
 impl Load {
-    /// Runs on all drives at once. It stops early if a command fails.
+    /// Runs on all drives at once. Failed commands are counted, and only Capacity Exceeded ends
+    /// it early.
     pub fn run(&self, drives: &mut [impl Drive], clock: &mut impl Clock) -> Result<Report, Error> {
         // Forked, so that the load does not repeat what preconditioning drew from the same seed.
         let mut random = fastrand::Rng::with_seed(self.seed);
         let streams = drives.iter_mut().map(|drive| Stream::new(drive, random.fork()));
         let mut streams = streams.collect::<Result<Vec<_>, _>>()?;
-        let mut report = Report::default();
 
         let start = clock.now();
+        let mut report = Report::new(start, self.timeline);
         let (most, end) = match self.limit {
             Limit::Commands(commands) => (commands, Nanos::NEVER),
             Limit::Time(time) => (u64::MAX, start + time),
@@ -144,16 +142,14 @@ impl Load {
                     // Read after the reap, so that no latency comes out too short.
                     let now = clock.now();
                     stream.account(done, now, &mut report);
-                    report.elapsed = now - start;
-                    if report.submitted < most && now < end && report.errors == 0 {
+                    if report.submitted < most && now < end && !report.is_hopeless() {
                         stream.submit(self, drive, done.tag, now);
                         report.submitted += 1;
                     }
                 }
             }
         }
-        report.reads.settle();
-        report.writes.settle();
+        report.settle();
         Ok(report)
     }
 }

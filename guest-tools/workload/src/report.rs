@@ -4,6 +4,8 @@ use flashrig_drive::Nanos;
 use flashrig_nvme::Status;
 use hdrhistogram::Histogram;
 
+use crate::timeline::{Interval, Timeline};
+
 const BATCH: usize = 64;
 
 /// A distribution of latencies. The mean and the extremes are exact, and quantiles are within
@@ -33,7 +35,7 @@ impl Default for Latencies {
 
 impl Latencies {
     #[inline]
-    pub(crate) fn record(&mut self, latency: Nanos) {
+    fn record(&mut self, latency: Nanos) {
         self.recent.push(latency);
         if self.recent.len() == BATCH {
             self.settle();
@@ -41,7 +43,7 @@ impl Latencies {
     }
 
     /// Must follow the last sample.
-    pub(crate) fn settle(&mut self) {
+    fn settle(&mut self) {
         for latency in self.recent.drain(..) {
             self.histogram.saturating_record(latency.0);
             self.sum += u128::from(latency.0);
@@ -80,6 +82,27 @@ impl Latencies {
     }
 }
 
+/// What a request did.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Read,
+    Write,
+    /// A flush or a trim, which counts as completed, and in no latency or bandwidth.
+    #[allow(dead_code, reason = "only traces have such requests")]
+    Other,
+}
+
+/// A request that has ended. Its times are the clock's.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Finished {
+    pub(crate) kind: Kind,
+    /// Its latency counts from here.
+    pub(crate) began: Nanos,
+    pub(crate) ended: Nanos,
+    pub(crate) bytes: u64,
+    pub(crate) status: Status,
+}
+
 /// The outcome of a load.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -100,9 +123,52 @@ pub struct Report {
     pub bytes: u64,
     /// From the first submission to the last completion.
     pub elapsed: Nanos,
+    /// The clock's time at the first submission.
+    pub started: Nanos,
+    timeline: Option<Timeline>,
 }
 
 impl Report {
+    /// Count `submitted` as you go, [`account`](Self::account) for each request in the order of
+    /// their ends, and [`settle`](Self::settle) after the last.
+    pub(crate) fn new(started: Nanos, keeps_timeline: bool) -> Self {
+        Self { started, timeline: keeps_timeline.then(Timeline::default), ..Self::default() }
+    }
+
+    #[inline(always)]
+    pub(crate) fn account(&mut self, Finished { kind, began, ended, bytes, status }: Finished) {
+        self.completed += 1;
+        self.elapsed = ended - self.started;
+        if !status.is_success() {
+            self.errors += 1;
+            self.first_error.get_or_insert(status);
+        } else if kind != Kind::Other {
+            let is_write = kind == Kind::Write;
+            let latencies = if is_write { &mut self.writes } else { &mut self.reads };
+            latencies.record(ended - began);
+            self.bytes += bytes;
+            if let Some(timeline) = &mut self.timeline {
+                timeline.record(self.elapsed, is_write, bytes, ended - began);
+            }
+        }
+    }
+
+    pub(crate) fn settle(&mut self) {
+        self.reads.settle();
+        self.writes.settle();
+    }
+
+    /// Whether the run should end early: a drive whose host has no memory left fails all writes.
+    #[inline]
+    pub(crate) fn is_hopeless(&self) -> bool {
+        self.first_error == Some(Status::CAPACITY_EXCEEDED)
+    }
+
+    /// The run in up to 256 intervals; none unless a timeline was asked for.
+    pub fn timeline(&self) -> Vec<Interval> {
+        self.timeline.clone().map_or(Vec::new(), |timeline| timeline.intervals(self.elapsed))
+    }
+
     /// Successful commands per second.
     pub fn iops(&self) -> f64 {
         self.per_second(self.completed - self.errors)
