@@ -7,10 +7,13 @@ mod control;
 mod doctor;
 mod drives;
 mod exit;
+mod experiment;
 mod firmware_process;
+mod measure;
 mod output;
 mod pmr;
 mod profile;
+mod report;
 mod run;
 mod serve;
 mod state;
@@ -43,6 +46,8 @@ enum Command {
     Pmr(pmr::Action),
     /// Put load on a drive, with no VM
     Bench(bench::Args),
+    /// Run an experiment, and write its results and a page of charts
+    Experiment(experiment::Args),
     /// List the profiles, or print one as TOML
     Profile(profile::Args),
     /// Say what this host has and lacks, and how to mend it
@@ -62,6 +67,7 @@ fn main() -> ExitCode {
         Command::Stats { drive } => vendor_log::show(&drive),
         Command::Pmr(action) => pmr::pmr(&action),
         Command::Bench(args) => bench::bench(&args),
+        Command::Experiment(args) => experiment::experiment(&args),
         Command::Profile(args) => profile::show(&args),
         Command::Doctor => doctor::report(),
         Command::Shell { socket } => attach_terminal(&socket).map(|()| 0).map_err(Into::into),

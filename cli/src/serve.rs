@@ -88,9 +88,11 @@ pub(crate) fn serve(args: &Args) -> Outcome {
     }
     runner.run();
 
-    if let Some(path) = &args.stats {
-        stats::save(&stats::of_runner(&mut runner), path)?;
+    let stats = stats::of_runner(&mut runner);
+    if !args.child {
+        stats::warn(&stats, &profile, &args.drive);
     }
+    args.stats.as_deref().map(|path| stats::save(&stats, path)).transpose()?;
     runner.drives().iter_mut().try_for_each(Firmware::close)?;
     // The runner has logged the cause.
     Ok(runner.drives().iter().any(|drive| drive.out_of_memory().is_some()).into())

@@ -2,22 +2,32 @@
 
 use std::time::Duration;
 
+use flashrig_firmware::Profile;
 use flashrig_workload::{Latencies, Report};
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
+use super::sampling::Samples;
 use crate::stats::{self, micros};
 
 const QUANTILES: [(&str, f64); 4] =
     [("p50", 0.5), ("p99", 0.99), ("p999", 0.999), ("p9999", 0.9999)];
 
-pub(super) struct Measured {
-    pub(super) report: Report,
+pub(super) const COLUMNS: [&str; 6] = ["mean", "p50", "p99", "p999", "p9999", "max"];
+
+pub(crate) struct Measured {
+    pub(crate) report: Report,
+    /// The drives' own counters, or null.
+    pub(crate) stats: Value,
+    /// Why the figures may mislead.
+    pub(crate) warnings: Vec<String>,
+    /// The workload's own facts: further keys of the JSON, and a table on the page.
+    pub(crate) more: Map<String, Value>,
     pub(super) wall: Duration,
-    /// The drives' own counters.
-    pub(super) stats: Value,
+    pub(super) profile: Option<Profile>,
+    pub(super) samples: Vec<Samples>,
 }
 
-fn latency_json(latencies: &Latencies) -> Value {
+pub(super) fn latency_json(latencies: &Latencies) -> Value {
     let mut json = json!({"mean": latencies.mean() / 1e3, "min": micros(latencies.min())});
     for (name, share) in QUANTILES {
         json[name] = micros(latencies.quantile(share)).into();
@@ -27,12 +37,33 @@ fn latency_json(latencies: &Latencies) -> Value {
 }
 
 impl Measured {
-    fn utilisation(&self) -> f64 {
-        let drives = self.stats["drives"].as_array().map_or(1, Vec::len);
-        stats::total(&self.stats, "utilisation") / drives as f64
+    pub(super) fn new(report: Report, wall: Duration) -> Self {
+        let failures = report.first_error.map(|status| {
+            format!(
+                "{} of {} commands failed, the first with {status:?}; \
+                 they count as errors, and in no rate or latency",
+                report.errors, report.completed
+            )
+        });
+        let (stats, warnings) = (Value::Null, Vec::from_iter(failures));
+        Self { report, stats, warnings, more: Map::new(), wall, profile: None, samples: Vec::new() }
     }
 
-    pub(super) fn to_json(&self) -> Value {
+    pub(super) fn has_counters(&self) -> bool {
+        !self.stats.is_null()
+    }
+
+    /// Reads and writes, if there were any.
+    pub(super) fn directions(&self) -> Vec<(&'static str, &Latencies)> {
+        let both = [("read", &self.report.reads), ("write", &self.report.writes)];
+        both.into_iter().filter(|(_, latencies)| latencies.count() > 0).collect()
+    }
+
+    fn utilisation(&self) -> f64 {
+        stats::total(&self.stats, "utilisation") / stats::drives(&self.stats).len() as f64
+    }
+
+    pub(crate) fn to_json(&self) -> Value {
         let report = &self.report;
         let mut json = json!({
             "version": stats::VERSION,
@@ -45,11 +76,15 @@ impl Measured {
             "bytes_per_second": report.bandwidth(),
             "drive_seconds": micros(report.elapsed) / 1e6,
             "wall_seconds": self.wall.as_secs_f64(),
-            "write_amplification": stats::write_amplification(&self.stats),
-            "utilisation": self.utilisation(),
+            "write_amplification": self.has_counters().then(|| stats::write_amplification(&self.stats)),
+            "utilisation": self.has_counters().then(|| self.utilisation()),
             "read_latency_us": latency_json(&report.reads),
             "write_latency_us": latency_json(&report.writes),
+            "warnings": self.warnings,
         });
+        for (key, value) in &self.more {
+            json[key] = value.clone();
+        }
         for key in ["lateness_us", "early_completions", "drives"] {
             if let Some(value) = self.stats.get(key) {
                 json[key] = value.clone();
@@ -68,17 +103,14 @@ impl Measured {
             report.bandwidth() / 1e6,
             "latency, us",
         );
-        let columns = ["mean", "p50", "p99", "p999", "p9999", "max"];
-        text.extend(columns.map(|name| format!("{name:>11}")));
-        for (name, latencies) in [("read", &report.reads), ("write", &report.writes)] {
-            if latencies.count() > 0 {
-                let json = latency_json(latencies);
-                text += &format!("\n{name:<12}");
-                text.extend(columns.map(|c| format!("{:>11.2}", json[c].as_f64().unwrap_or(0.0))));
-            }
+        text.extend(COLUMNS.map(|name| format!("{name:>11}")));
+        for (name, latencies) in self.directions() {
+            let json = latency_json(latencies);
+            text += &format!("\n{name:<12}");
+            text.extend(COLUMNS.map(|column| format!(" {:>10.2}", stats::counter(&json, column))));
         }
         text += "\n";
-        if report.writes.count() > 0 {
+        if self.has_counters() && report.writes.count() > 0 {
             text += &format!(
                 "\nwrite amplification {:.3}, with {:.1}% of the flash in use valid; {} blocks erased\n",
                 stats::write_amplification(&self.stats),

@@ -22,9 +22,6 @@ use crate::exit::Outcome;
 use crate::firmware_process::{FirmwareProcess, joined};
 use crate::stats;
 
-/// A guest reads about this much of each drive by itself, looking for partitions and the like.
-const PROBING_READS: f64 = 500.0;
-
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// How the drives reach the guest
@@ -146,7 +143,7 @@ pub(crate) fn run(args: &Args) -> Outcome {
     // The counters are worth having even if the guest failed or was cut short.
     let ended = firmware.finish(|| watch.check_signals());
     if let Ok(ended) = &ended {
-        stats::warn(&ended.stats, PROBING_READS * f64::from(args.drive.drives));
+        stats::warn(&ended.stats, &profile, &args.drive);
         args.stats.as_deref().map(|path| stats::save(&ended.stats, path)).transpose()?;
     }
     if let Some(gdb) = gdb {

@@ -1,0 +1,125 @@
+//! `flashrig experiment`. To add one, add a file and a line to `EXPERIMENTS`.
+
+mod gc_cliff;
+
+use std::fs;
+use std::path::PathBuf;
+
+use clap::builder::{PossibleValue, PossibleValuesParser};
+use flashrig_drive::Shape;
+use flashrig_firmware::profile::Builder;
+use flashrig_firmware::{Firmware, Profile};
+use flashrig_flash::Precondition;
+use flashrig_workload::Load;
+use serde_json::{Value, json};
+
+use crate::exit::{Outcome, wrong_input};
+use crate::measure::{self, Measured};
+use crate::report::Page;
+use crate::{drives, output, stats};
+
+struct Experiment {
+    name: &'static str,
+    about: &'static str,
+    run: fn(&Setup) -> anyhow::Result<Findings>,
+}
+
+const EXPERIMENTS: &[Experiment] = &[Experiment {
+    name: "gc-cliff",
+    about: "Throughput from fresh to steady state, and write amplification beside theory",
+    run: gc_cliff::run,
+}];
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Which experiment
+    #[arg(value_parser = PossibleValuesParser::new(
+        EXPERIMENTS.iter().map(|experiment| PossibleValue::new(experiment.name).help(experiment.about))
+    ))]
+    name: String,
+
+    /// The folder for results.json and report.html; it is made if need be
+    #[arg(long, value_name = "DIR")]
+    out: PathBuf,
+
+    #[command(flatten)]
+    setup: Setup,
+}
+
+/// What every experiment is told.
+#[derive(clap::Args)]
+struct Setup {
+    /// Smaller drives and fewer runs, which take seconds
+    #[arg(long)]
+    quick: bool,
+
+    /// The seed for everything random
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+}
+
+/// What an experiment gives. Versions, the seed and the command line are added to both files.
+struct Findings {
+    /// An object.
+    results: Value,
+    page: Page,
+    /// The main figures, for stdout.
+    summary: String,
+}
+
+/// A built-in profile with some keys changed.
+fn profile(name: &str, settings: &[(&str, &str)]) -> anyhow::Result<Profile> {
+    let mut settings = settings.iter();
+    let builder = settings.try_fold(Builder::load(name)?, |so_far, (k, v)| so_far.set(k, v))?;
+    Ok(builder.build()?)
+}
+
+impl Setup {
+    /// Runs a load with this seed on a new drive, in virtual time, with a timeline and no data.
+    fn simulate(
+        &self,
+        profile: &Profile,
+        start: Precondition,
+        shape: Shape,
+        mut load: Load,
+    ) -> anyhow::Result<Measured> {
+        let mut drive = Firmware::new(profile, drives::SERIAL, false)?;
+        drive.precondition(start, self.seed, |_, _| {})?;
+        load.seed = self.seed;
+        let measured = measure::in_virtual_time(vec![drive], shape, &mut load, true)?;
+        match measured.report.first_error {
+            Some(status) => anyhow::bail!("the drive failed a command with {status:?}"),
+            None => Ok(measured),
+        }
+    }
+}
+
+pub(crate) fn experiment(Args { name, out, setup }: &Args) -> Outcome {
+    let experiment = EXPERIMENTS.iter().find(|experiment| experiment.name == name);
+    fs::create_dir_all(out).map_err(|cause| {
+        wrong_input(format!(
+            "cannot make the folder {}: {cause}; give another --out",
+            out.display()
+        ))
+    })?;
+    let [results_file, page_file] = ["results.json", "report.html"].map(|file| out.join(file));
+    stats::check_writable(&results_file).and_then(|()| stats::check_writable(&page_file))?;
+
+    let Findings { results, mut page, summary } =
+        (experiment.expect("clap checked it").run)(setup)?;
+    let mut json = json!({
+        "version": stats::VERSION,
+        "experiment": name,
+        "flashrig": env!("CARGO_PKG_VERSION"),
+        "seed": setup.seed,
+        "quick": setup.quick,
+    });
+    for (key, value) in results.as_object().expect("results are an object") {
+        json[key] = value.clone();
+    }
+    stats::save(&json, &results_file)?;
+    page.provenance(setup.seed).save(&page_file)?;
+    output::print(&summary)?;
+    log::info!("wrote {} and {}", results_file.display(), page_file.display());
+    Ok(0)
+}
