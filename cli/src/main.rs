@@ -18,6 +18,7 @@ mod run;
 mod serve;
 mod state;
 mod stats;
+mod top;
 mod vendor_log;
 
 use std::path::PathBuf;
@@ -36,6 +37,8 @@ enum Command {
     Serve(serve::Args),
     /// Inspect and change the drives of a running `run` or `serve`
     Ctl(control::client::Args),
+    /// Watch the drives of a running `run` or `serve`
+    Top(top::Args),
     /// In the guest: print a drive's counters
     Stats {
         /// An NVMe drive, such as /dev/nvme0
@@ -64,6 +67,7 @@ fn main() -> ExitCode {
         Command::Run(args) => run::run(&args),
         Command::Serve(args) => serve::serve(&args),
         Command::Ctl(args) => control::client::ctl(&args),
+        Command::Top(args) => top::top(&args),
         Command::Stats { drive } => vendor_log::show(&drive),
         Command::Pmr(action) => pmr::pmr(&action),
         Command::Bench(args) => bench::bench(&args),

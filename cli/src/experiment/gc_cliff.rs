@@ -174,8 +174,8 @@ fn page(drive: &Profile, cliff: &Cliff, points: &[Point]) -> Page {
         ("times slower", format!("{:.1}", cliff.fresh_iops / cliff.steady_iops)),
     ]);
     page.heading("From fresh to steady state").paragraph(&format!(
-        "An empty drive is written with {CLIFF_WRITES} times its capacity. Its free blocks run out \
-         after {:.1} s. From then on the dies also copy and erase, and copy more as it fills.",
+        "An empty drive is written with {CLIFF_WRITES} times its capacity. Collection begins after \
+         about {:.1} s. From then on the dies also copy and erase, and copy more as it fills.",
         cliff.first_gc_seconds
     ));
     let steps =
@@ -197,14 +197,17 @@ fn page(drive: &Profile, cliff: &Cliff, points: &[Point]) -> Page {
          Theory is for oldest-first collection: the victim's valid share v solves u = (v − 1) / ln v, \
          and amplification is 1 / (1 − v). It takes the measured utilisation u, the valid share of the \
          programmed pages, since free blocks are no use as spare. Under uniform writes the oldest \
-         block is nearly the emptiest, so the policies differ little."
+         block is nearly the emptiest, so the policies differ little; greedy gains most where blocks \
+         are small."
     ));
     let x = Axis::linear("over-provisioning, % of the raw flash");
     let mut chart = Chart::lines("Write amplification", x, Axis::linear("programmed / written"));
     for policy in points.chunk_by(|a, b| a.policy == b.policy) {
         let of = |y: fn(&Point) -> f64| policy.iter().map(move |p| (100.0 * p.overprovision, y(p)));
         chart = chart.line(policy[0].policy, of(|point| point.write_amplification));
-        chart = chart.dashed("theory", of(|point| point.theory));
+        if policy[0].policy == "fifo" {
+            chart = chart.dashed("theory for fifo", of(|point| point.theory));
+        }
     }
     page.chart(chart).table(&COLUMNS, points.iter().map(row));
     page.profile("The profile, in which gc.policy and ftl.overprovision were varied", drive);

@@ -103,6 +103,9 @@ fn timeline(page: &mut Page, measured: &Measured) {
         latency = latency.line(&format!("{name}, mean"), mean).dashed("longest", longest);
     }
     page.heading("Over time").chart(iops).chart(bandwidth).chart(latency);
+    if measured.stats.get("lateness_us").is_some() {
+        page.paragraph("On this clock the drives' counters are read ten times a second at most.");
+    }
     if measured.has_counters() {
         let gc = chart("Garbage collection", Axis::linear("%").up_to(100.0));
         let gc = gc.line("dies' time in GC", series(&|moment| 100.0 * moment.gc_share));

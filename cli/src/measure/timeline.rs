@@ -15,7 +15,7 @@ pub(crate) struct Moment {
     pub(crate) host: Interval,
     /// The share of the dies' time that went to GC.
     pub(crate) gc_share: f64,
-    /// The share of the blocks that are free at its end.
+    /// The share of the blocks that are free.
     pub(crate) free_share: f64,
     pub(crate) write_amplification: f64,
     pub(crate) utilisation: f64,
@@ -31,8 +31,8 @@ impl Measured {
         };
         let moment = |host: Interval| {
             let (start, end) = (micros(host.start) / 1e6, micros(host.end) / 1e6);
-            let level = at(host.end);
-            let done = level.combine(at(host.start), |after, before| after - before);
+            let level = at(Nanos(host.start.0.midpoint(host.end.0)));
+            let done = at(host.end).combine(at(host.start), |after, before| after - before);
             Moment {
                 seconds: start.midpoint(end),
                 length_seconds: end - start,

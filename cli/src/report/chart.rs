@@ -123,8 +123,9 @@ impl Chart {
             let name = escaped(name);
             format!("<span><i style=\"border-top: {stroke} rgb({r},{g},{b})\"></i>{name}</span>")
         };
-        let (title, legend) =
-            (element("b", &self.title), String::from_iter(self.series.iter().map(key)));
+        let title = element("b", &self.title);
+        let legend: String =
+            self.series.iter().filter(|_| self.series.len() > 1).map(key).collect();
         let mut svg = String::new();
         self.draw(&mut svg).expect("drawing into a string cannot fail");
         format!("<figure><figcaption>{title}{legend}</figcaption>\n{svg}</figure>")

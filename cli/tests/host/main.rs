@@ -4,8 +4,11 @@ mod bench;
 #[path = "../common/mod.rs"]
 mod common;
 mod control;
+mod experiment;
+mod report;
 mod serve;
 mod state;
 mod tcp;
+mod top;
 mod vhost_user;
 mod wrong_input;
