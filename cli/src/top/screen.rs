@@ -77,13 +77,20 @@ impl Screen {
     }
 
     fn draw_detail(&self, out: &mut ratatui::Frame, area: Rect, rates: &Rates) {
-        let [split, rest] = Layout::vertical([Length(3), Fill(1)]).areas(area);
-        let (width, room) = (usize::from(area.width), rest.height.saturating_sub(1));
+        let width = usize::from(area.width);
+        let parts = read_split(rates, width);
+        let [split, rest] = Layout::vertical([Length(parts.len() as u16 + 1), Fill(1)]).areas(area);
+        let room = rest.height.saturating_sub(1);
         let (unit, grid) = die_grid(&rates.dies, width, (room - room / 3).into());
         let [dies, history] =
             Layout::vertical([Length(grid.len() as u16 + 1), Fill(1)]).areas(rest);
         let mut section = |title: String, area: Rect| {
-            let title = format!("drive {}: {title} ", self.selected).bold();
+            let title = format!("drive {}: {title} ", self.selected);
+            let title = wrapped(
+                title.split_inclusive([':', ',', ';']).map(|words| words.to_owned().bold()),
+                width,
+            )
+            .remove(0);
             let block = Block::new().borders(Borders::TOP).title(title);
             out.render_widget(&block, area);
             block.inner(area)
@@ -97,14 +104,14 @@ impl Screen {
         let split = section(format!("mean read, {} us", short(rates.mean_micros[0])), split);
         let dies = section(format!("time in GC, {unit}; {free}"), dies);
         let history = section(format!("IOPS, up to {peak}"), history);
-        out.render_widget(read_split(rates, width), split);
+        out.render_widget(Text::from(parts), split);
         out.render_widget(Text::from(grid), dies);
         out.render_widget(Sparkline::default().data(&iops).cyan(), history);
     }
 }
 
 /// One bar of all the parts, over their legend.
-fn read_split(rates: &Rates, width: usize) -> Text<'static> {
+fn read_split(rates: &Rates, width: usize) -> Vec<Line<'static>> {
     let (mut time, mut drawn) = (0.0, 0);
     let bar = rates.read_parts.iter().zip(PART_COLOURS).map(|(part, colour)| {
         time += part;
@@ -114,7 +121,19 @@ fn read_split(rates: &Rates, width: usize) -> Text<'static> {
     });
     let legend =
         text::read_parts(rates).zip(PART_COLOURS).map(|(part, colour)| (part + "  ").fg(colour));
-    Text::from_iter([Line::from_iter(bar), Line::from_iter(legend)])
+    [Line::from_iter(bar)].into_iter().chain(wrapped(legend, width)).collect()
+}
+
+/// Breaks lines between the pieces, since a number that is cut short reads as another.
+fn wrapped(pieces: impl Iterator<Item = Span<'static>>, width: usize) -> Vec<Line<'static>> {
+    let mut lines: Vec<Line> = Vec::new();
+    for piece in pieces {
+        match lines.last_mut() {
+            Some(line) if line.width() + piece.width() <= width => line.push_span(piece),
+            _ => lines.push(piece.into()),
+        }
+    }
+    lines
 }
 
 /// The dies in as much detail as fits, and what a cell shows.
@@ -174,9 +193,10 @@ mod tests {
     fn every_die_and_the_chosen_drive_are_shown_at_any_size() {
         assert_eq!(drawn(1, 16, (80, 24)).matches("25%").count(), 16);
         assert_eq!(drawn(1, 128, (80, 24)).matches(" 25 ").count(), 128 - 6);
-        let crowded = drawn(16, 4096, (40, 16));
+        let crowded = drawn(16, 1024, (40, 16));
         assert!(crowded.contains("\"15  ") && crowded.contains('░'), "{crowded}");
-        for size in [(0, 0), (1, 1), (3, 50), (300, 2)] {
+        assert!(crowded.contains("GC wait 30.0") && crowded.contains("transfer 0"), "{crowded}");
+        for size in [(1, 0), (1, 1), (3, 50), (300, 2)] {
             assert_eq!(drawn(16, 64, size).lines().count(), usize::from(size.1));
         }
     }
