@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use anyhow::Context;
 use clap::{ValueEnum, value_parser};
 use flashrig_firmware::profile::Builder;
 use flashrig_firmware::{Firmware, Profile};
@@ -10,7 +11,7 @@ use flashrig_flash::Precondition;
 use crate::attachments::sockets as numbered;
 use crate::exit::wrong_input;
 use crate::state::{self, StateDir};
-use crate::{command_log, output, stats};
+use crate::{command_log, femu, output, stats};
 
 const HEADING: &str = "Drive options";
 
@@ -19,6 +20,10 @@ pub(crate) const SERIAL: &str = "flashrig";
 
 #[derive(clap::Args)]
 pub(crate) struct Overrides {
+    /// Build the drive from the options of FEMU's black-box device, such as devsz_mb=4096,nchs=8
+    #[arg(long, value_name = "OPTIONS", allow_hyphen_values = true, help_heading = HEADING)]
+    femu: Option<String>,
+
     /// The size that the host sees, such as 16GiB; the geometry follows from it
     #[arg(long, value_name = "SIZE", help_heading = HEADING)]
     capacity: Option<String>,
@@ -34,7 +39,19 @@ pub(crate) fn key_and_value(text: &str) -> Result<(String, String), &'static str
 }
 
 impl Overrides {
+    /// The profile that they are meant for, if the user names none.
+    pub(crate) fn base(&self) -> Option<PathBuf> {
+        self.femu.as_ref().map(|_| "femu".into())
+    }
+
     pub(crate) fn apply(&self, mut builder: Builder) -> anyhow::Result<Profile> {
+        if let Some(options) = &self.femu {
+            let translation = femu::translate(options)?;
+            translation.notices.iter().for_each(|notice| log::warn!("--femu: {notice}"));
+            for (key, value) in &translation.settings {
+                builder = builder.set(key, value).context("--femu")?;
+            }
+        }
         if let Some(capacity) = &self.capacity {
             builder = builder.set("capacity", capacity)?;
         }
@@ -92,7 +109,8 @@ impl DriveOptions {
     /// Checks all the options, without building anything.
     pub(crate) fn profile(&self) -> anyhow::Result<Profile> {
         let stored = self.state.as_deref().map(state::stored_profile).transpose()?.flatten();
-        let source = self.profile.clone().or(stored).unwrap_or("default".into());
+        let source =
+            self.profile.clone().or(self.overrides.base()).or(stored).unwrap_or("default".into());
         let profile = self.overrides.apply(Builder::load(source)?)?;
         self.command_log.as_deref().map(stats::check_writable).transpose()?;
         self.start().check(profile.flash())?;

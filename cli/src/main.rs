@@ -8,6 +8,7 @@ mod doctor;
 mod drives;
 mod exit;
 mod experiment;
+mod femu;
 mod firmware_process;
 mod measure;
 mod output;

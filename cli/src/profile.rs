@@ -21,12 +21,12 @@ pub(crate) struct Args {
 
 pub(crate) fn show(args: &Args) -> Outcome {
     let mut text = String::new();
-    if let Some(name) = &args.name {
+    if let Some(name) = args.name.clone().or(args.overrides.base()) {
         text = args.overrides.apply(Builder::load(name)?)?.to_toml();
     } else {
         for (name, description) in built_in() {
             let capacity = Bytes(args.overrides.apply(Builder::load(name)?)?.flash().capacity);
-            text += &format!("{name:<14}{:>9}  {description}\n", capacity.to_string());
+            text += &format!("{name:<15}{:>9}  {description}\n", capacity.to_string());
         }
     }
     output::print(&text).map(|()| 0)

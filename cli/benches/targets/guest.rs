@@ -1,5 +1,6 @@
 //! With fio in a guest.
 
+use std::process::Stdio;
 use std::time::Instant;
 
 use serde_json::Value;
@@ -52,15 +53,50 @@ pub(crate) fn take_turns(args: &str, qemu: &[&str], rival: &str, devices: [&str;
     }
 }
 
+/// Two drives in one guest differ only in `nand.read`, and take turns.
 pub(crate) fn slowdown() {
-    let fio = format!("fio {READ} --name=job --filename=/dev/nvme0n1 --number_ios=2000");
-    let median_at = |read: &str| {
-        let args =
-            format!("--slowdown 20 --capacity 1GiB --precondition fill --set nand.read={read}");
-        let report = in_guest(&args, &fio).0.json();
-        number(&report["jobs"][0]["read"]["clat_ns"]["percentile"]["50.000000"]) / 1e3
-    };
-    let (low, high) = (median_at("50us"), median_at("150us"));
-    show("fio's QD1 median at --slowdown 20, us (the model gives 57.28)", low);
-    judge("its rise with 100 us more of nand.read, us", high - low, 90.0..=110.0);
+    let dir = tempfile::tempdir().unwrap();
+    let control = dir.path().join("control");
+    let jobs = [0, 1].map(|drive| format!(" --name=job --filename=/dev/nvme{drive}n1")).concat();
+    let fio =
+        format!("echo ready >&2; read; fio {READ} --number_ios=400 --stonewall {}", jobs.repeat(5));
+    let mut command =
+        flashrig("run --timeout 5m --slowdown 20 --drives 2 --precondition fill --control");
+    let mut guest = Running::start(
+        command.arg(&control).args(["--", "bash", "-c", &fio]).stdin(Stdio::piped()),
+    );
+    guest.await_text("stderr", "ready");
+    ctl(&control, "set nand.read=150us --drive 1").succeeded();
+    drop(guest.child.stdin.take());
+    let report = guest.wait().json();
+    let p50 = |job: &Value| number(&job["read"]["clat_ns"]["percentile"]["50.000000"]) / 1e3;
+    let pairs =
+        || report["jobs"].as_array().unwrap().chunks(2).map(|pair| (p50(&pair[0]), p50(&pair[1])));
+    show(
+        "fio's QD1 median at --slowdown 20, us (the model gives 57.28)",
+        median(pairs().map(|pair| pair.0)),
+    );
+    let rise = median(pairs().map(|(low, high)| high - low));
+    judge("its rise with 100 us more of nand.read, us", rise, 90.0..=110.0);
+}
+
+/// The `970-pro` profile in a slowed guest, beside those of virtual time.
+pub(crate) fn real_drive() {
+    let drive = "--profile 970-pro --precondition fill";
+    let mut fio = format!("fio {READ} --ioengine=libaio --filename=/dev/nvme0n1 --stonewall");
+    let loads =
+        [("randread", "4k", 1, 1000), ("read", "128k", 32, 3000), ("write", "128k", 32, 3000)];
+    for (rw, bs, depth, ios) in loads {
+        fio += &format!(" --name=job --rw={rw} --bs={bs} --iodepth={depth} --number_ios={ios}");
+    }
+    let report = in_guest(&format!("--slowdown 100 {drive}"), &fio).0.json();
+    for ((rw, bs, depth, ios), job) in loads.iter().zip(report["jobs"].as_array().unwrap()) {
+        let load = format!("--rw {rw} --bs {bs} --iodepth {depth}");
+        let model =
+            run(&mut flashrig(&format!("bench --json --no-data {drive} {load} --ios {ios}")))
+                .json();
+        let iops = number(&job[rw.trim_start_matches("rand")]["iops"]);
+        show(&format!("{load}: fio's IOPS at --slowdown 100"), iops);
+        judge("  over those of virtual time", iops / number(&model["iops"]), 0.9..=1.1);
+    }
 }

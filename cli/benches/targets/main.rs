@@ -18,6 +18,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("boot", guest::boot),
     ("guest", guest::against_qemu),
     ("slowdown", guest::slowdown),
+    ("real-drive", guest::real_drive),
     ("vhost-user", vhost_user::compare),
     ("tcp", tcp::compare),
 ];

@@ -48,7 +48,7 @@ fn what_one_attachment_wrote_the_others_read() {
     ];
     for (turn, (attach, drive)) in turns.iter().enumerate() {
         let mut script = format!(
-            "for ((n = 0; n < {turn}; n++)); do seq $n 99999 | cmp -n 500000 - {drive} 0 ${{n}}M; done
+            "for ((n = 0; n < {turn}; n++)); do cmp -n 500000 <(seq $n 99999) {drive} 0 ${{n}}M; done
              seq {turn} 99999 | dd of={drive} bs=1M seek={turn} status=none\n"
         );
         if *attach != "tcp" {
@@ -56,7 +56,7 @@ fn what_one_attachment_wrote_the_others_read() {
             script += &format!(
                 "flashrig pmr read {drive} | tr -d '\\0' >pmr; expect '{earlier}' cat pmr
                  printf x | flashrig pmr write {drive} --offset {turn}k
-                 flashrig pmr read | cmp -n 8192 - /dev/zero"
+                 flashrig pmr read --length 8k | cmp -n 8192 - /dev/zero"
             );
         }
         boot(dir.path(), &format!("--capacity 64MiB --drives 2 --attach {attach}"), &script)

@@ -6,6 +6,7 @@
 mod clock;
 mod debug;
 mod inbox;
+mod lent;
 mod runner;
 mod socket;
 mod tcp;
@@ -15,5 +16,4 @@ mod vhost_user;
 pub use inbox::Remote;
 pub use runner::{Runner, Timeliness};
 pub use socket::SocketError;
-#[allow(unused_imports)]
-pub use tcp::*;
+pub use tcp::{TcpAccess, TcpError};

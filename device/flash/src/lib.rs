@@ -29,6 +29,7 @@ pub use units::{Bytes, Nanos, PAGE};
 /// instruction, and sees the arguments only if that does not belong to an inlined callee.
 #[doc(hidden)]
 #[macro_export]
+#[collapse_debuginfo(yes)]
 macro_rules! breakpoint_site {
     () => {
         #[allow(unsafe_code)]

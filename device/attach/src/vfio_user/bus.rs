@@ -6,6 +6,8 @@ use std::ops::Range;
 
 use flashrig_firmware::{Bus, SharedMemory, Unmapped};
 
+use crate::lent;
+
 /// Behind an IOMMU, a client maps each buffer by itself.
 const MAX_WINDOWS: usize = 16384;
 
@@ -26,7 +28,7 @@ impl Window {
         let end = address.checked_add(size).ok_or(io::ErrorKind::InvalidInput)?;
         Ok(Self {
             addresses: address..end,
-            memory: SharedMemory::map(file, offset, size, is_writable)?,
+            memory: lent::guarded(SharedMemory::map(file, offset, size, is_writable)?),
         })
     }
 }

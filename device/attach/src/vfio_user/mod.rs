@@ -41,7 +41,7 @@ pub(crate) fn spawn(
 ) -> io::Result<()> {
     let vectors = firmware.profile().vectors();
     let port = firmware.attach(Pcie::new(ClientBus::new(vectors), firmware));
-    let pmr = firmware.pmr().map(|pmr| (pmr.memory().clone(), pmr.size()));
+    let pmr = firmware.pmr().map(|pmr| (crate::lent::guarded(pmr.memory().clone()), pmr.size()));
     let config = ConfigSpace::new(vectors, firmware.pmr().map_or(0, Pmr::size));
     let mut function = Function { remote, drive, port, vectors, config, pmr };
     let irqs = (0..VFIO_PCI_NUM_IRQS).map(|index| {

@@ -41,7 +41,7 @@ pub(crate) const EVENT_IDX: u64 = 1 << 29;
 
 pub(crate) struct Guest {
     pub(crate) socket: Frontend,
-    file: File,
+    pub(crate) file: File,
     memory: GuestMemoryMmap,
     inflight: Option<(VhostUserInflight, File)>,
     kick: EventFd,

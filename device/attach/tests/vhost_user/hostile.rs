@@ -161,3 +161,15 @@ fn malformed_messages_end_only_their_connection() {
     }
     assert_eq!(Guest::boot(&server, 0).read(0, 512), [7; 512]);
 }
+
+#[test]
+fn a_front_end_that_takes_its_memory_back_harms_only_itself() {
+    let server = Server::start("ram", &[]);
+    let mut guest = Guest::boot(&server, 0);
+    assert_eq!(guest.send(WRITE, 0, &[7; 512]), 0);
+    guest.file.set_len(0).unwrap();
+    guest.kick();
+    guest.stop();
+    drop(guest);
+    assert_eq!(Guest::boot(&server, 0).read(0, 512), [7; 512]);
+}

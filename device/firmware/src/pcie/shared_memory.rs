@@ -34,6 +34,11 @@ impl SharedMemory {
         Ok(Self { map: Arc::new(map?), is_writable })
     }
 
+    #[doc(hidden)]
+    pub fn mapping(&self) -> &Arc<MmapRaw> {
+        &self.map
+    }
+
     #[inline]
     fn at(&self, offset: u64, bytes: usize, to_write: bool) -> Result<*mut u8, Unmapped> {
         let room = (self.map.len() as u64).checked_sub(offset).ok_or(Unmapped)?;

@@ -34,6 +34,21 @@ const BUILT_IN: &[(&str, &str, &str)] = &[
         "the FEMU column of Table 2 in the IODA paper",
         include_str!("../../profiles/ioda.toml"),
     ),
+    (
+        "optane-p4800x",
+        "Intel Optane SSD DC P4800X: 3D XPoint, with no GC",
+        include_str!("../../profiles/optane-p4800x.toml"),
+    ),
+    (
+        "p3700",
+        "Intel SSD DC P3700: MLC flash with a protected cache",
+        include_str!("../../profiles/p3700.toml"),
+    ),
+    (
+        "970-pro",
+        "Samsung 970 PRO: MLC flash with a volatile cache",
+        include_str!("../../profiles/970-pro.toml"),
+    ),
 ];
 
 /// With fewer blocks in a plane, the few that are free or open distort write amplification. So a
