@@ -1,5 +1,6 @@
 //! `flashrig experiment`. To add one, add a file and a line to `EXPERIMENTS`.
 
+mod fidelity;
 mod gc_cliff;
 
 use std::fs;
@@ -24,11 +25,18 @@ struct Experiment {
     run: fn(&Setup) -> anyhow::Result<Findings>,
 }
 
-const EXPERIMENTS: &[Experiment] = &[Experiment {
-    name: "gc-cliff",
-    about: "Throughput from fresh to steady state, and write amplification beside theory",
-    run: gc_cliff::run,
-}];
+const EXPERIMENTS: &[Experiment] = &[
+    Experiment {
+        name: "gc-cliff",
+        about: "Throughput from fresh to steady state, and write amplification beside theory",
+        run: gc_cliff::run,
+    },
+    Experiment {
+        name: "fidelity",
+        about: "The profiles of real drives beside their published figures",
+        run: fidelity::run,
+    },
+];
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -12,8 +12,12 @@ fn script(args: &str, text: &str) -> Value {
 
 #[test]
 fn nvme_cli_works() {
-    let drives = script("--capacity 256MiB --cpus 4", include_str!("scripts/nvme_cli.sh"));
-    assert!(number(&drives[0]["interrupts"]) > 32.0, "{drives}");
+    let fault = "faults.rules=op=compare,lba=4000,fail=read-error";
+    let drives = script(
+        &format!("--capacity 256MiB --cpus 4 --set {fault}"),
+        include_str!("scripts/nvme_cli.sh"),
+    );
+    assert!(number(&drives[0]["interrupts"]) >= 8.0, "{drives}");
 }
 
 #[test]

@@ -4,6 +4,9 @@ use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
 
+use flashrig_drive::{Driver, RealClock, Shape};
+use flashrig_workload::{Limit, Load};
+
 use crate::common::*;
 
 #[test]
@@ -37,4 +40,38 @@ fn ctl_reads_sets_and_refuses() {
         assert!(ended.status == Some(2) && ended.stderr.contains(cause), "{ended:?}");
     }
     assert!(ctl(&dir.path().join("absent"), "stats").stderr.contains("with --control"));
+}
+
+#[test]
+fn ctl_shows_mappings_wear_dies_and_where_reads_spend_their_time() {
+    let dir = tempfile::tempdir().unwrap();
+    let [socket, control] = ["drive", "control"].map(|name| dir.path().join(name));
+    let _server = serve(
+        &socket,
+        &format!("--capacity 64MiB --precondition steady --control {}", control.display()),
+    );
+    let mut load = Load::default();
+    (load.read_percent, load.limit) = (50, Limit::Commands(4000));
+    let mut drives = [Driver::connect(&socket, Shape::new(16, 4096)).unwrap()];
+    let report = load.run(&mut drives, &mut RealClock::default()).unwrap();
+    let ask = |args: &str| ctl(&control, args).json()["drives"][0].take();
+
+    let latency = ask("latency");
+    let part = |name: &str| number(&latency["mean_read_us"][name]);
+    let sum: f64 = ["firmware", "queueing", "gc_wait", "media", "transfer"].map(part).iter().sum();
+    assert!(
+        (sum - part("total")).abs() < 1e-6 && part("total") < report.reads.mean() / 1e3,
+        "{latency}"
+    );
+    assert!(part("gc_wait") > 100.0 && (40.0..=50.0).contains(&part("media")), "{latency}");
+    assert!(number(&ask("dies")["dies"][15]["gc_seconds"]) > 0.0);
+    let wear = ask("wear");
+    let blocks = wear["erase_counts"].as_array().unwrap().iter().map(|row| number(&row["blocks"]));
+    assert!(blocks.sum::<f64>() == number(&ask("stats")["blocks"]) && number(&wear["mean"]) > 1.0);
+    let place = eventually("the cache to drain", || {
+        Some(ask("map 800")).filter(|at| at["place"] == "flash")
+    });
+    assert!(number(&place["channel"]) < 8.0 && number(&place["page"]) < 32.0);
+    assert!(ctl(&control, "map 131072").stderr.contains("the last is 131071"));
+    assert_eq!(ask("reset-stats")["reads"], 0);
 }

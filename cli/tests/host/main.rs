@@ -6,6 +6,7 @@ mod common;
 mod control;
 mod experiment;
 mod report;
+mod profiles;
 mod serve;
 mod state;
 mod tcp;

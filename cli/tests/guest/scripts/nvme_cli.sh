@@ -40,3 +40,12 @@ for format in 1:4096 0:512; do
     verified --filename=$drive --size=4m --bsrange=4k-1m
 done
 no_kernel_warnings
+
+# FEMU's command, the vendor log page, and the fault rule that the drive was given.
+nvme admin-passthru /dev/nvme0 --opcode=0xef --cdw10=5
+dd if=/dev/nvme0n1 of=/dev/null bs=4k count=7 iflag=direct
+if nvme compare /dev/nvme0n1 -s 4000 -c 0 -z 4096 -d /dev/zero 2>error; then exit 1; fi
+grep 'Unrecovered Read Error' error
+flashrig stats /dev/nvme0n1 >counters
+grep '"reads": 7,' counters
+grep '"faults_injected": 1,' counters
