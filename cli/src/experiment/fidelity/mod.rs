@@ -100,7 +100,7 @@ pub(super) fn run(setup: &Setup) -> anyhow::Result<Findings> {
     page.paragraph(
         "The model's figures are from virtual time, so they include no time of a host's. A fitted \
          figure is one that a profile key was set to meet: that it agrees shows only that the model \
-         can be set so. No key was set with an eye on a predicted figure.",
+         can be set so. A predicted figure follows from the keys, and had none of its own.",
     );
     for drive in DRIVES {
         let profile = profile(drive.profile, &[])?;
