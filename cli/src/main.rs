@@ -14,6 +14,7 @@ mod measure;
 mod output;
 mod pmr;
 mod profile;
+mod replay;
 mod report;
 mod run;
 mod serve;
@@ -50,6 +51,8 @@ enum Command {
     Pmr(pmr::Action),
     /// Put load on a drive, with no VM
     Bench(bench::Args),
+    /// Replay a block trace, with no VM or on any block device
+    Replay(replay::Args),
     /// Run an experiment, and write its results and a page of charts
     Experiment(experiment::Args),
     /// List the profiles, or print one as TOML
@@ -72,6 +75,7 @@ fn main() -> ExitCode {
         Command::Stats { drive } => vendor_log::show(&drive),
         Command::Pmr(action) => pmr::pmr(&action),
         Command::Bench(args) => bench::bench(&args),
+        Command::Replay(args) => replay::replay(&args),
         Command::Experiment(args) => experiment::experiment(&args),
         Command::Profile(args) => profile::show(&args),
         Command::Doctor => doctor::report(),

@@ -4,6 +4,7 @@
 mod common;
 mod guest;
 mod host;
+mod replay;
 mod tcp;
 mod vhost_user;
 
@@ -15,6 +16,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("real", host::real_time),
     ("idle", host::idle),
     ("memory", host::memory),
+    ("replay", replay::speed_and_memory),
     ("boot", guest::boot),
     ("guest", guest::against_qemu),
     ("slowdown", guest::slowdown),

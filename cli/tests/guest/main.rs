@@ -5,6 +5,7 @@ mod common;
 mod debugging;
 mod launching;
 mod power;
+mod replay;
 mod storage;
 mod tcp;
 mod vhost_user;

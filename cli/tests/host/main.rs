@@ -7,6 +7,7 @@ mod control;
 mod experiment;
 mod profiles;
 mod report;
+mod replay;
 mod serve;
 mod state;
 mod tcp;

@@ -25,6 +25,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod block;
 mod clock;
 mod driver;
 mod in_process;
@@ -34,6 +35,7 @@ mod vfio_user;
 use flashrig_nvme::identify::IdentifyNamespace;
 use flashrig_nvme::{Command, Status};
 
+pub use self::block::BlockDevice;
 pub use self::clock::{Clock, RealClock, VirtualClock};
 pub use self::driver::{Driver, Shape};
 pub use self::in_process::InProcess;
@@ -57,6 +59,9 @@ pub enum Error {
 
     #[error("{0}")]
     Shape(String),
+
+    #[error("cannot use {0}")]
+    Device(String),
 }
 
 /// The size of a drive, and of its host's queue.

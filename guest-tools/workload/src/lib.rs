@@ -2,10 +2,14 @@
 //! sees it.
 
 mod load;
+mod replay;
+mod replay_queue;
 mod report;
 mod timeline;
+pub mod trace;
 
 pub use load::{Limit, Load};
+pub use replay::{Pace, Replay, Replayed};
 pub use report::{Latencies, Report};
 pub use timeline::{Interval, Traffic};
 

@@ -88,7 +88,6 @@ pub(crate) enum Kind {
     Read,
     Write,
     /// A flush or a trim, which counts as completed, and in no latency or bandwidth.
-    #[allow(dead_code, reason = "only traces have such requests")]
     Other,
 }
 
