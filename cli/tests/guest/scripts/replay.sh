@@ -42,7 +42,7 @@ expect nyynn echo "$(is_zero 0)$(is_zero 1)$(is_zero 2)$(is_zero 3)$(is_zero 163
 mkfs.ext4 -qF $target
 mount $target /mnt
 flashrig replay kinds --device $target 2>refusal && status=0 || status=$?
-expect 2 echo $status
+expect 2 echo "$status"
 grep -q 'mounted or in use' refusal
 umount /mnt
 e2fsck -fn $target >&2
