@@ -8,6 +8,7 @@ mod experiment;
 mod profiles;
 mod report;
 mod replay;
+mod report;
 mod serve;
 mod state;
 mod tcp;

@@ -77,7 +77,9 @@ fn every_format_reads_the_same_however_it_is_saved() {
         means_the_same(text.to_uppercase());
         means_the_same(text.replace('\n', "\r"));
         means_the_same(text.replace('\n', " \n\n"));
-        means_the_same(format!("My trace, run 3\n\n# the time, op, lba and size\n{text}# end\n"));
+        means_the_same(format!(
+            "My trace, run 3\nTPC-C 2019 16\n\n# the time, op, lba and size\n{text}# end\n"
+        ));
         let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
         means_the_same(&windows);
         for text in [text, &windows] {
@@ -99,9 +101,16 @@ fn every_format_reads_the_same_however_it_is_saved() {
 
 #[test]
 fn a_bad_line_is_named_wherever_it_is() {
-    for bad in
-        ["5 0 16 8", "5 0 16 8 1 9", "x 0 16 8 1", "5 0 -16 8 1", "5 0 16 8.5 1", "5 0 16 8 7"]
-    {
+    for bad in [
+        "5 0 16 8",
+        "5 0 16 8 1 9",
+        "x 0 16 8 1",
+        "5 0 -16 8 1",
+        "5 0 16 8.5 1",
+        "5 0 16 8 7",
+        "5 x 16 8 1",
+        "5 x y z 1",
+    ] {
         refused(format!("{bad}\n{FIVE}"), "line 1:");
         refused(format!("{FIVE}\r\n{bad}"), "line 5:");
         refused(format!("{}{bad}\n{FIVE}", FIVE.replace('\n', "\r\n").repeat(9000)), "line 27001:");
@@ -147,6 +156,7 @@ fn what_is_no_trace_is_refused() {
 fn open_units_are_asked_for() {
     let text = "time,op,offset,size\n0,0,16,1024\n2,1,1,512\n";
     refused(text, "--time-unit s|ms|us|ns and --address-unit sector|byte and --op-1 read|write");
+    refused("time,device,offset,size,op\n0,0,8,4096,1\n", "--address-unit");
     let mut options = Options::default();
     (options.time_unit, options.one_is_read) = ("ms".parse().ok(), Some(false));
     options.address_unit = "sector".parse().ok();

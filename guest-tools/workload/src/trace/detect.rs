@@ -24,7 +24,7 @@ fn is_mostly_numbers(line: &[u8]) -> bool {
     let is_number =
         |word: &&[u8]| decimal(word.strip_prefix(b"-").unwrap_or(word), 0, false).is_some();
     let (numbers, all) = (words.clone().filter(is_number).count(), words.count());
-    numbers * 2 > all
+    numbers * 2 > all && numbers >= all.min(3)
 }
 
 /// The line's best reading as a header: the one with the most known names, and then the one that
@@ -79,7 +79,7 @@ pub(super) fn detect(
             continue;
         } else if let Some(header) = implied_header(line) {
             (table(&header, b"", from_here)?, index)
-        } else if is_mostly_numbers(line) {
+        } else if is_mostly_numbers(line) || fits && line[0].is_ascii_digit() {
             return Err(at_line(format!("{} is in no known format; {FORMATS}", shown(line))));
         } else if let Some(name) =
             names.lacks().filter(|_| is_above_row && names.known_columns() > 1)

@@ -1,6 +1,6 @@
 //! Traces with a request in each row: five-column text, MSR Cambridge, and CSV with a header.
 
-use super::fields::{BLANKS, decimal, digits, shown, split, whole, width};
+use super::fields::{BLANKS, decimal, digits, not_a_number, shown, split, whole, width};
 use super::header::{Header, ROLES, Role};
 use super::ops::{self, Action};
 use super::{Format, Op, Options, Reading, Row, Sample, SpaceUnit, TimeUnit};
@@ -127,11 +127,14 @@ impl Table {
             reading: options.over("CSV with a header", None, SpaceUnit::BYTE),
         };
         let (mut time, mut space, mut one_is_read) = (None, None, None);
+        // The same columns in a CSV with a header say nothing about their units.
+        let is_labelled_text =
+            header.separator.is_ascii_whitespace() && has_truths && header.one_is_read().is_none();
         if is_log {
             table.reading.format = "flashrig command log";
         } else if header.width == 5
             && header.has(&FIVE_COLUMNS)
-            && (has_truths && header.one_is_read().is_none() || header_line.is_empty())
+            && (header_line.is_empty() || is_labelled_text)
         {
             let is_whole = |time: &&[u8]| decimal(time, 0, true).is_none_or(|number| number.1);
             let has_point = |time: &&[u8]| time.iter().any(|byte| b".,".contains(byte));
@@ -223,6 +226,10 @@ impl Table {
                 ops::truth(fua).ok_or_else(|| format!("fua {} is not 0 or 1", shown(fua)))?;
         }
         let comma = self.has_decimal_comma;
+        // Only a header can say that devices have names.
+        if self.header_line.is_empty() && whole(device, comma).is_none() {
+            return Err(not_a_number("device", device));
+        }
         let has_range = !matches!(action.op, None | Some(Op::Flush));
         let bytes = |unit: SpaceUnit, what, field: &[u8]| match field {
             [] if !has_range => Ok(0),
