@@ -21,8 +21,17 @@ use crate::measure::{self, Time, Workload};
 const TAGS: u16 = 1024;
 
 /// These describe flashrig's own drives.
-const NOT_FOR_A_DEVICE: [&str; 8] =
-    ["profile", "capacity", "set", "drives", "precondition", "state", "command_log", "no_data"];
+const NOT_FOR_A_DEVICE: [&str; 9] = [
+    "profile",
+    "femu",
+    "capacity",
+    "set",
+    "drives",
+    "precondition",
+    "state",
+    "command_log",
+    "no_data",
+];
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Direction {

@@ -6,7 +6,6 @@ mod common;
 mod control;
 mod experiment;
 mod profiles;
-mod report;
 mod replay;
 mod report;
 mod serve;
