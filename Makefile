@@ -16,7 +16,7 @@ demo: build
 		--rw=randrw --rwmixread=70 --bs=4k --runtime=5 --time_based
 
 test: lint build
-	FLASHRIG_BINARY=$(FLASHRIG) cargo test --workspace --locked
+	FLASHRIG_BINARY=$(FLASHRIG) cargo test --workspace --locked --profile checks --no-fail-fast
 
 lint:
 	ci/install.sh test
