@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering, fence};
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, bounded};
-use flashrig_firmware::Port;
+use flashrig_firmware::{Firmware, Port};
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 
 use crate::runner::Runner;
@@ -50,6 +50,15 @@ impl Remote {
         let (reply, answer) = bounded(1);
         self.send(Message::Call(Box::new(move |runner| drop(reply.send(call(runner))))));
         answer.recv().ok()
+    }
+
+    pub(crate) fn with_drive<T: Send + 'static>(
+        &self,
+        drive: usize,
+        call: impl FnOnce(&mut Firmware) -> T + Send + 'static,
+    ) -> io::Result<T> {
+        let result = self.call(move |runner| call(&mut runner.drives()[drive]));
+        result.ok_or_else(|| io::Error::other("the firmware has stopped"))
     }
 
     /// Makes [`Runner::run`] return.

@@ -33,7 +33,7 @@ fn femu_and_ioda_have_their_sources_figures() {
 fn a_printed_profile_reads_back_the_same() {
     let overrides: [&[_]; 5] = [
         &[],
-        &[("capacity", "777MB"), ("link.bandwidth", "1234567B/s"), ("nand.read", "1.234us")],
+        &[("capacity", "2777MB"), ("link.bandwidth", "1234567B/s"), ("nand.read", "1.234us")],
         &[("geometry.blocks", "333"), ("ftl.overprovision", "7%"), ("memory.limit", "1GiB")],
         &[("geometry.blocks", "1001"), ("capacity", "3000MiB")],
         &[("geometry.planes", "3"), ("gc.policy", "Cost_Benefit"), ("gc.preemptive", "on")],
@@ -106,4 +106,11 @@ fn mistakes_are_named() {
         let message = outcome.unwrap_err();
         assert!(message.contains(expected), "{message}");
     }
+}
+
+#[test]
+fn an_empty_file_is_not_taken_for_the_default() {
+    assert!(
+        ["", "\u{feff}\r\n"].iter().all(|text| from_bytes(text).unwrap_err().contains("empty"))
+    );
 }

@@ -119,6 +119,7 @@ fn a_bad_line_is_named_wherever_it_is() {
         refused(format!("{text}oops\n"), &format!("line {}:", text.lines().count() + 1));
     }
     refused(format!("{CSV}1,5,read,0,512"), "line 5: \"1,5,read,0,512\" has 5 fields, not 4");
+    refused(format!("{CSV}#VALUE!,read,0,512"), "line 5: the time");
     refused(format!("{CSV}1,fetch,0,512"), "the operation \"fetch\"");
     refused(format!("{CSV}1,1,0,512"), "the operation \"1\"");
     refused(format!("{CSV}1,read,\"4,000\",512"), "the address");

@@ -114,9 +114,8 @@ impl Function {
         &self,
         call: impl FnOnce(&mut Firmware, Port) -> T + Send + 'static,
     ) -> io::Result<T> {
-        let (drive, port) = (self.drive, self.port);
-        let result = self.remote.call(move |runner| call(&mut runner.drives()[drive], port));
-        result.ok_or_else(|| io::Error::other("the firmware has stopped"))
+        let port = self.port;
+        self.remote.with_drive(self.drive, move |firmware| call(firmware, port))
     }
 
     fn with_bus<T: Send + 'static>(

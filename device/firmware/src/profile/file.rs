@@ -33,6 +33,9 @@ pub(super) fn read(path: &Path) -> Result<String, String> {
     if text.contains('\0') {
         return Err("it is not a text file".into());
     }
+    if text.trim().is_empty() {
+        return Err("it is empty; `flashrig profile default` prints one to start from".into());
+    }
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 

@@ -49,7 +49,15 @@ pub(super) fn width(line: &[u8], separator: u8) -> usize {
 /// The text of a comment line.
 #[inline]
 pub(super) fn comment(line: &[u8]) -> Option<&[u8]> {
+    // What a spreadsheet puts in place of a number is a bad cell, even in the first column.
+    const CELL_ERRORS: [&[u8]; 7] =
+        [b"VALUE!", b"N/A", b"DIV/0!", b"REF!", b"NUM!", b"NAME?", b"NULL!"];
     match line.trim_ascii_start() {
+        [b'#', text @ ..] | [b'"', b'#', text @ ..]
+            if CELL_ERRORS.iter().any(|error| text.starts_with(error)) =>
+        {
+            None
+        }
         [b'#' | b'%', text @ ..] | [b'/', b'/', text @ ..] | [b'"', b'#', text @ ..] => Some(text),
         _ => None,
     }

@@ -1,6 +1,6 @@
 //! Traces with a request in each row: five-column text, MSR Cambridge, and CSV with a header.
 
-use super::fields::{BLANKS, decimal, digits, not_a_number, shown, split, whole, width};
+use super::fields::{BLANKS, decimal, not_a_number, shown, split, whole, width};
 use super::header::{Header, ROLES, Role};
 use super::ops::{self, Action};
 use super::{Format, Op, Options, Reading, Row, Sample, SpaceUnit, TimeUnit};
@@ -214,7 +214,7 @@ impl Table {
             let (found, wanted) = (width(line, self.layout.separator), self.layout.roles.len());
             return Err(format!("{} has {found} fields, not {wanted}", shown(line)));
         };
-        if !version.is_empty() && digits(version).is_none_or(|n| n > COMMAND_LOG_VERSION) {
+        if !version.is_empty() && whole(version, false).is_none_or(|n| n > COMMAND_LOG_VERSION) {
             let version = shown(version);
             return Err(format!("version {version} of the command log needs a newer flashrig"));
         }
