@@ -33,6 +33,10 @@ pub(crate) enum Action {
     Set {
         #[arg(value_name = "KEY=VALUE", required = true, value_parser = key_and_value)]
         settings: Vec<(String, String)>,
+
+        /// Set interrupts.* for this vector alone, until the controller is next reset
+        #[arg(long, value_name = "N")]
+        vector: Option<u16>,
     },
     /// Cut the power and restore it; what is not yet on the flash is lost
     PowerCut {

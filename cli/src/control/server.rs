@@ -9,7 +9,7 @@ use std::thread;
 use std::time::Duration;
 
 use flashrig_attach::{Remote, Runner};
-use flashrig_firmware::Firmware;
+use flashrig_firmware::{Firmware, profile};
 use serde_json::{Map, Value, json};
 
 use super::{Action, Reply, Request, VERSION, inspect};
@@ -120,7 +120,7 @@ fn carry_out(runner: &mut Runner, request: Request) -> Result<Value, Reply> {
             drive.reset_counters();
             Ok(stats::of_log(&drive.counters()))
         }),
-        Action::Set { settings } => each(&|_, drive| set(drive, &settings)),
+        Action::Set { settings, vector } => each(&|_, drive| set(drive, vector, &settings)),
         Action::PowerCut { seed } => each(&|number, drive| {
             let seed = seed.unwrap_or_default();
             let cut = drive.power_cut(seed ^ (number as u64) << 32);
@@ -131,8 +131,17 @@ fn carry_out(runner: &mut Runner, request: Request) -> Result<Value, Reply> {
 }
 
 /// Returns the values now in force.
-fn set(drive: &mut Firmware, settings: &[(String, String)]) -> Result<Value, Reply> {
-    drive.set(settings).map_err(|cause| Reply::Refused(cause.to_string()))?;
+fn set(
+    drive: &mut Firmware,
+    vector: Option<u16>,
+    settings: &[(String, String)],
+) -> Result<Value, Reply> {
+    let refused = |cause: profile::Error| Reply::Refused(cause.to_string());
+    if let Some(vector) = vector {
+        drive.set_vector(vector, settings).map_err(refused)?;
+        return Ok(json!({"vector": vector}));
+    }
+    drive.set(settings).map_err(refused)?;
     let values = settings.iter().filter_map(|(key, _)| drive.profile().get(key).ok());
     Ok(Map::from_iter(values.map(|(key, value)| (key.into(), value.into()))).into())
 }

@@ -1,8 +1,9 @@
 //! One controller: its registers, its life cycle, and what a reset forgets.
 
+use flashrig_flash::Nanos;
 use flashrig_nvme::registers::{
     AdminQueueAttributes, Capabilities, Configuration, ControllerStatus, DOORBELLS, Doorbell,
-    PmrControl, Register, VERSION,
+    InterruptPointer, PmrControl, Register, VERSION,
 };
 
 use crate::admin::{Events, Features};
@@ -79,6 +80,9 @@ impl Controller {
     }
 
     pub(crate) fn read(&self, offset: u64) -> u32 {
+        if let Some(queue) = InterruptPointer::queue_at(offset) {
+            return self.interrupts.pointer(queue).into();
+        }
         match Register(offset) {
             Register::CAP => CAPABILITIES.into_bits() as u32,
             Register::CAP_HIGH => {
@@ -95,13 +99,16 @@ impl Controller {
         }
     }
 
-    pub(crate) fn write(&mut self, offset: u64, value: u32, profile: &Profile) {
+    pub(crate) fn write(&mut self, offset: u64, value: u32, profile: &Profile, now: Nanos) {
         if let Some(doorbell) = offset.checked_sub(DOORBELLS).and_then(Doorbell::at) {
             // A host that has yet to notice the failure makes no mistake.
             if self.state != State::Failed {
                 self.transport.ring(doorbell, value);
             }
             return;
+        }
+        if let Some(queue) = InterruptPointer::queue_at(offset) {
+            return self.interrupts.point(queue, value.into(), self.transport.as_mut(), now);
         }
         match Register(offset) {
             Register::CC => self.configure(value.into(), profile),
@@ -185,6 +192,7 @@ impl Controller {
             address: cq_high << 32 | cq_low,
             entries: u32::from(sizes.acqs()) + 1,
             vector: Some(0),
+            is_silent: false,
         };
         let submission = NewQueue::Submission {
             id: ADMIN_QUEUE,

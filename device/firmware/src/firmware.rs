@@ -6,14 +6,13 @@ use std::sync::Arc;
 use flashrig_flash::{ConfigError, Failure, Flash, Folder, Nanos, OutOfMemory, Tag};
 use flashrig_nvme::Status;
 
-use crate::arbitration;
 use crate::command_log::CommandLog;
 use crate::controller::{Controller, State};
 use crate::faults::Faults;
 use crate::health::Health;
 use crate::namespace::Namespace;
 use crate::pmr::Pmr;
-use crate::profile::{self, Profile};
+use crate::profile::Profile;
 use crate::service::{Finished, Hosts, Job, Work};
 use crate::transport::{ADMIN_QUEUE, QueueId, Response, Transport};
 
@@ -50,6 +49,7 @@ pub struct Firmware {
     pub(crate) has_chores: bool,
     free_tags: Vec<Tag>,
     io_in_service: u16,
+    taken: u64,
     /// The controller that is first to fetch next time.
     turn: usize,
     pub(crate) fetched: Vec<Tag>,
@@ -98,6 +98,7 @@ impl Firmware {
             has_chores: false,
             free_tags: (0..config.tags).rev().collect(),
             io_in_service: 0,
+            taken: 0,
             turn: 0,
             fetched: Vec::with_capacity(tags),
             finished: Vec::with_capacity(tags),
@@ -130,7 +131,7 @@ impl Firmware {
     pub fn write_register(&mut self, port: Port, offset: u64, value: u32) {
         let controller = &mut self.controllers[port.0];
         let before = (controller.state, controller.generation);
-        controller.write(offset, value, &self.profile);
+        controller.write(offset, value, &self.profile, self.now);
         if before != (controller.state, controller.generation) {
             self.controller_changed();
         }
@@ -243,27 +244,6 @@ impl Firmware {
         &self.profile
     }
 
-    /// Changes profile keys while the drive runs: all of them, or none if one is refused.
-    pub fn set(&mut self, settings: &[(String, String)]) -> Result<(), profile::Error> {
-        let profile = self.profile.with_live(settings)?;
-        self.flash.retime(&profile.flash).expect("the profile is valid");
-        for controller in &mut self.controllers {
-            controller.interrupts.retune(&profile, self.now);
-            if profile.arbitration != self.profile.arbitration {
-                controller.arbiter =
-                    arbitration::named(&profile.arbitration).expect("it is valid")();
-            }
-        }
-        if settings
-            .iter()
-            .any(|(key, _)| profile.get(key).is_ok_and(|(key, _)| key == "faults.rules"))
-        {
-            self.faults.load(&profile.faults);
-        }
-        self.profile = profile;
-        Ok(())
-    }
-
     /// Its Persistent Memory Region, unless `pmr.size` is 0.
     pub fn pmr(&self) -> Option<&Pmr> {
         self.pmr.as_ref()
@@ -341,6 +321,8 @@ impl Firmware {
         let (job, controller) = (&mut self.jobs[usize::from(tag)], &mut self.controllers[port]);
         (job.port, job.generation, job.queue) = (port, controller.generation, queue);
         (job.work, job.status) = (work, Status::SUCCESS);
+        (job.sequence, job.inherits_barrier) = (self.taken, false);
+        self.taken += 1;
         controller.in_service += 1;
         self.io_in_service += u16::from(queue != ADMIN_QUEUE);
         Some(tag)
@@ -430,10 +412,17 @@ impl Firmware {
             self.posted.push(at);
         }
         let controller = &mut self.controllers[job.port];
-        match controller.transport.complete(&response) {
+        let vector = controller.transport.complete(&response);
+        let Controller { interrupts, transport, .. } = controller;
+        if interrupts.has_pointers()
+            && interrupts.count_toward_pointer(transport.completion_queue(queue), at)
+        {
+            return;
+        }
+        match vector {
             // Coalescing does not apply to the admin queue.
             Some(vector) if job.queue == ADMIN_QUEUE => _ = controller.transport.interrupt(vector),
-            Some(vector) => controller.interrupts.completed(vector, at),
+            Some(vector) => self.announce(tag, vector, at, status),
             None => {}
         }
     }

@@ -32,6 +32,10 @@ pub(crate) struct Job {
     pub(crate) queue: QueueId,
     pub(crate) work: Work,
     pub(crate) arrived: Nanos,
+    /// Counts the commands that the drive has taken.
+    pub(crate) sequence: u64,
+    /// Whether a strict barrier that came after it has completed before it.
+    pub(crate) inherits_barrier: bool,
     /// The size of its data, and the first thing that went wrong with it.
     pub(crate) bytes: u32,
     pub(crate) status: Status,
@@ -48,6 +52,8 @@ impl Default for Job {
             queue: 0,
             work: Work::None,
             arrived: Nanos::ZERO,
+            sequence: 0,
+            inherits_barrier: false,
             bytes: 0,
             status: Status::SUCCESS,
             ranges: Vec::new(),

@@ -4,7 +4,7 @@ use std::any::Any;
 
 use flashrig_flash::Tag;
 use flashrig_nvme::admin::AsyncEvent;
-use flashrig_nvme::registers::Doorbell;
+use flashrig_nvme::registers::{Doorbell, InterruptPointer};
 use flashrig_nvme::{Command, Status};
 
 /// A submission or completion queue's ID.
@@ -19,7 +19,17 @@ pub(crate) const ADMIN_QUEUE: QueueId = 0;
 #[allow(missing_docs, reason = "the fields are those of the commands that create queues")]
 pub enum NewQueue {
     Submission { id: QueueId, address: u64, entries: u32, completion_queue: QueueId },
-    Completion { id: QueueId, address: u64, entries: u32, vector: Option<u16> },
+    Completion { id: QueueId, address: u64, entries: u32, vector: Option<u16>, is_silent: bool },
+}
+
+/// Where an interrupt pointer stands in its completion queue.
+#[derive(Clone, Copy, Debug)]
+pub struct Reach {
+    pub(crate) vector: u16,
+    /// Completions until the tail is there; 0 if it has been.
+    pub(crate) left: u32,
+    /// Whether the queue has entries that the host has not given back.
+    pub(crate) has_entries: bool,
 }
 
 /// The end of a command.
@@ -117,6 +127,16 @@ pub trait Transport: Any + Send {
 
     /// Handles a write to a doorbell register.
     fn ring(&mut self, _doorbell: Doorbell, _value: u32) {}
+
+    /// Checks a write to a completion queue's interrupt pointer. None if it is refused.
+    fn reach(&mut self, _queue: QueueId, _pointer: InterruptPointer) -> Option<Reach> {
+        None
+    }
+
+    /// Where a submission queue's completions go.
+    fn completion_queue(&self, submission_queue: QueueId) -> QueueId {
+        submission_queue
+    }
 
     /// Makes a queue.
     fn create_queue(&mut self, _queue: NewQueue) -> Result<(), Status> {

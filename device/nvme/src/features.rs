@@ -15,7 +15,36 @@ open_enum! {
         WRITE_ATOMICITY = 0x0a,
         ASYNC_EVENT_CONFIGURATION = 0x0b,
         KEEP_ALIVE_TIMER = 0x0f,
+        INTERRUPT_POLICY = 0xd1,
     }
+}
+
+open_enum! {
+    /// What [`Feature::INTERRUPT_POLICY`] reads, or sets to CDW12. Times are in nanoseconds.
+    InterruptSetting(u8) {
+        POLICY = 0,
+        QUIET = 1,
+        THRESHOLD = 2,
+        TIMEOUT = 3,
+        STRICT_BARRIER = 4,
+        OUT_OF_ORDER = 5,
+        MAX_RATE = 6,
+        POINTER_TIMEOUT = 7,
+    }
+}
+
+/// CDW11 of [`Feature::INTERRUPT_POLICY`], which is flashrig's own.
+#[bitfield(u32)]
+pub struct InterruptPolicyCdw11 {
+    /// Or [`InterruptPolicyCdw11::ALL_VECTORS`], to set.
+    pub vector: u16,
+    /// An [`InterruptSetting`].
+    pub setting: u8,
+    __: u8,
+}
+
+impl InterruptPolicyCdw11 {
+    pub const ALL_VECTORS: u16 = 0xffff;
 }
 
 open_enum! {

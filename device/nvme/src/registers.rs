@@ -175,3 +175,31 @@ pub struct PmrStatus {
     #[bits(19)]
     __: u32,
 }
+
+/// flashrig's interrupt pointer: one register for each completion queue.
+#[bitfield(u32)]
+pub struct InterruptPointer {
+    /// The interrupt comes when the queue's tail is here.
+    pub index: u16,
+    __: u8,
+    /// Clears itself with the interrupt.
+    pub armed: bool,
+    #[bits(7)]
+    __: u8,
+}
+
+impl InterruptPointer {
+    const FIRST: u64 = 0x100;
+
+    /// The offset in BAR0 of a completion queue's.
+    pub fn offset(queue: u16) -> u64 {
+        Self::FIRST + 4 * u64::from(queue)
+    }
+
+    /// The inverse of [`Self::offset`].
+    pub fn queue_at(offset: u64) -> Option<u16> {
+        let is_one =
+            (Self::FIRST..Register::PMRCAP.0).contains(&offset) && offset.is_multiple_of(4);
+        is_one.then(|| ((offset - Self::FIRST) / 4) as u16)
+    }
+}

@@ -4,8 +4,8 @@ use flashrig_flash::Request;
 use flashrig_nvme::admin::AsyncEvent;
 use flashrig_nvme::features::{
     Arbitration, AsyncEventConfiguration, ErrorRecovery, Feature, FeatureCapabilities,
-    FeaturesCdw10, InterruptCoalescing, InterruptVectorConfiguration, NumberOfQueues,
-    PowerManagement, Select, TemperatureThreshold,
+    FeaturesCdw10, InterruptCoalescing, InterruptPolicyCdw11, InterruptSetting,
+    InterruptVectorConfiguration, NumberOfQueues, PowerManagement, Select, TemperatureThreshold,
 };
 use flashrig_nvme::logs::CriticalWarning;
 use flashrig_nvme::{ALL_NAMESPACES, Status};
@@ -117,6 +117,18 @@ fn value(
             let disabled = vector.ok_or(Status::INVALID_FIELD)?.coalescing_disabled;
             InterruptVectorConfiguration::new().with_iv(number).with_cd(disabled).into()
         }
+        Feature::INTERRUPT_POLICY => {
+            let which = InterruptPolicyCdw11::from(argument);
+            let number = if which.vector() == InterruptPolicyCdw11::ALL_VECTORS {
+                0
+            } else {
+                which.vector()
+            };
+            let vector = interrupts.vectors.get(usize::from(number));
+            vector
+                .and_then(|it| it.settings.get(InterruptSetting(which.setting())))
+                .ok_or(Status::INVALID_FIELD)?
+        }
         Feature::WRITE_ATOMICITY => features.disable_normal_atomicity.into(),
         Feature::ASYNC_EVENT_CONFIGURATION => features.events.into(),
         _ => return Err(Status::INVALID_FIELD),
@@ -177,6 +189,24 @@ pub(super) fn set(call: &mut Call) -> Outcome {
         Feature::INTERRUPT_VECTOR_CONFIGURATION => {
             let new = InterruptVectorConfiguration::from(new);
             interrupts.vectors[usize::from(new.iv())].coalescing_disabled = new.cd();
+        }
+        Feature::INTERRUPT_POLICY => {
+            let (which, value) = (InterruptPolicyCdw11::from(new), call.command.cdw12);
+            let numbers = match which.vector() {
+                InterruptPolicyCdw11::ALL_VECTORS => 0..interrupts.vectors.len(),
+                number => usize::from(number)..usize::from(number) + 1,
+            };
+            // A value that one vector refuses, the first does.
+            for number in numbers {
+                let settings = interrupts.vectors[number]
+                    .settings
+                    .with(InterruptSetting(which.setting()), value);
+                interrupts.retune(
+                    number,
+                    settings.ok_or(Status::INVALID_FIELD)?,
+                    call.firmware.now,
+                );
+            }
         }
         Feature::WRITE_ATOMICITY => features.disable_normal_atomicity = new & 1 != 0,
         Feature::ASYNC_EVENT_CONFIGURATION => {

@@ -23,11 +23,11 @@ fn entries(call: &Call) -> Result<u32, Status> {
 pub(super) fn create_completion(call: &mut Call) -> Outcome {
     let (id, entries, address) = (queue_id(call)?, entries(call)?, call.command.prp1);
     let cdw11 = CreateCqCdw11::from(call.command.cdw11);
-    let vector = cdw11.ien().then_some(cdw11.iv());
+    // Without interrupts, the vector still serves the interrupt pointer.
+    let vector = Some(cdw11.iv()).filter(|&vector| vector < call.firmware.profile.vectors());
     require(cdw11.pc(), Status::INVALID_FIELD)?;
-    let exists = vector.is_none_or(|vector| vector < call.firmware.profile.vectors());
-    require(exists, Status::INVALID_INTERRUPT_VECTOR)?;
-    let queue = NewQueue::Completion { id, address, entries, vector };
+    require(vector.is_some() || !cdw11.ien(), Status::INVALID_INTERRUPT_VECTOR)?;
+    let queue = NewQueue::Completion { id, address, entries, vector, is_silent: !cdw11.ien() };
     call.controller().transport.create_queue(queue).map(|()| Reply::Done(0))
 }
 
@@ -49,7 +49,9 @@ pub(super) fn delete_submission(call: &mut Call) -> Outcome {
 
 pub(super) fn delete_completion(call: &mut Call) -> Outcome {
     let id = queue_id(call)?;
-    call.controller().transport.delete_completion_queue(id).map(|()| Reply::Done(0))
+    call.controller().transport.delete_completion_queue(id)?;
+    call.controller().interrupts.forget_pointer(id);
+    Ok(Reply::Done(0))
 }
 
 pub(super) fn shadow_doorbells(call: &mut Call) -> Outcome {

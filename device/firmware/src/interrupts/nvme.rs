@@ -1,10 +1,9 @@
 //! Standard coalescing: wait for a number of completions, but no longer than a time after the
-//! first. Both are zero until the host sets them.
+//! first. The host sets both. Until it does, the profile's apply, which may be finer.
 
 use flashrig_flash::Nanos;
-use flashrig_nvme::features::InterruptCoalescing;
 
-use super::Policy;
+use super::{Completion, Policy, Settings};
 
 #[derive(Default)]
 pub(super) struct Coalescing {
@@ -13,18 +12,23 @@ pub(super) struct Coalescing {
 }
 
 impl Policy for Coalescing {
-    fn completed(&mut self, now: Nanos, coalescing: InterruptCoalescing) -> Nanos {
+    fn completed(&mut self, completion: Completion, settings: &Settings) -> Nanos {
+        let (time, threshold) = match completion.coalescing {
+            unset if unset.into_bits() == 0 => (settings.timeout, settings.threshold),
+            set => (Nanos::micros(100) * set.time().into(), u32::from(set.thr()) + 1),
+        };
         if self.waiting == 0 {
-            self.due = now + Nanos::micros(100) * coalescing.time().into();
+            self.due = completion.at + time;
         }
         self.waiting += 1;
-        if self.waiting > coalescing.thr().into() {
-            self.due = self.due.min(now);
+        if self.waiting >= threshold {
+            self.due = self.due.min(completion.at);
         }
         self.due
     }
 
-    fn raised(&mut self) {
+    fn raised(&mut self, _: Nanos) -> Nanos {
         self.waiting = 0;
+        Nanos::NEVER
     }
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::{Ordering, fence};
 
 use flashrig_flash::Tag;
 use flashrig_nvme::admin::AsyncEvent;
-use flashrig_nvme::registers::Doorbell;
+use flashrig_nvme::registers::{Doorbell, InterruptPointer};
 use flashrig_nvme::{Command, Completion, CompletionStatus, MEMORY_PAGE, Status};
 use zerocopy::IntoBytes;
 
@@ -16,7 +16,7 @@ use self::buffer::Buffer;
 use self::ring::{EVENT_STRIDE, InvalidValue, Ring, Shadow};
 pub use self::shared_memory::SharedMemory;
 use crate::firmware::Firmware;
-use crate::transport::{ADMIN_QUEUE, NewQueue, QueueId, Response, Transport};
+use crate::transport::{ADMIN_QUEUE, NewQueue, QueueId, Reach, Response, Transport};
 
 /// An address that the device cannot reach.
 #[derive(Clone, Copy, Debug)]
@@ -57,6 +57,8 @@ struct CompletionQueue {
     /// Entries promised to commands in service.
     reserved: u32,
     vector: Option<u16>,
+    /// Whether only its interrupt pointer signals the vector.
+    is_silent: bool,
 }
 
 impl CompletionQueue {
@@ -164,7 +166,7 @@ impl<B: Bus> Pcie<B> {
         let (body, last) = entry.as_bytes().split_last_chunk().expect("an entry has four dwords");
         self.bus.write(address, body)?;
         self.bus.store(address + body.len() as u64, u32::from_le_bytes(*last))?;
-        Ok(cq.vector)
+        Ok(cq.vector.filter(|_| !cq.is_silent))
     }
 
     /// Asks for a doorbell write on whatever keeps each queue from yielding a command.
@@ -307,11 +309,38 @@ impl<B: Bus> Transport for Pcie<B> {
         }
     }
 
+    fn reach(&mut self, queue: QueueId, pointer: InterruptPointer) -> Option<Reach> {
+        let cq = self.completion.get_mut(usize::from(queue)).and_then(Option::as_mut);
+        let Some(CompletionQueue { ring, vector: Some(vector), .. }) =
+            cq.filter(|_| queue != ADMIN_QUEUE)
+        else {
+            self.event = Some(AsyncEvent::INVALID_DOORBELL_REGISTER);
+            return None;
+        };
+        let (index, known) =
+            (u32::from(pointer.index()), InterruptPointer::new().with_armed(pointer.armed()));
+        if index >= ring.entries || pointer.with_index(0).into_bits() != known.into_bits() {
+            self.event = Some(AsyncEvent::INVALID_DOORBELL_VALUE);
+            return None;
+        }
+        // The index counts from the head, whose shadow is otherwise read only when the queue fills.
+        match ring.poll(&self.bus) {
+            Ok(moved) => note(&mut self.event, moved),
+            Err(Unmapped) => self.broken = true,
+        }
+        Some(Reach { vector: *vector, left: ring.short_of(index), has_entries: ring.len() > 0 })
+    }
+
+    fn completion_queue(&self, queue: QueueId) -> QueueId {
+        self.submission[usize::from(queue)].as_ref().expect("it is in use").completion_queue
+            as QueueId
+    }
+
     fn create_queue(&mut self, queue: NewQueue) -> Result<(), Status> {
         match queue {
-            NewQueue::Completion { id, address, entries, vector } => {
+            NewQueue::Completion { id, address, entries, vector, is_silent } => {
                 let ring = self.new_ring(Doorbell::CompletionHead(id), address, entries)?;
-                let queue = CompletionQueue { ring, phase: true, reserved: 0, vector };
+                let queue = CompletionQueue { ring, phase: true, reserved: 0, vector, is_silent };
                 self.completion[usize::from(id)] = Some(queue);
             }
             NewQueue::Submission { id, address, entries, completion_queue } => {

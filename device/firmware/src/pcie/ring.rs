@@ -47,6 +47,11 @@ impl Ring {
         if to >= from { to - from } else { to + self.entries - from }
     }
 
+    /// The entries that must be added for the tail to be at `index`, as seen from the head.
+    pub(super) fn short_of(&self, index: u32) -> u32 {
+        self.distance(self.head, index).saturating_sub(self.len())
+    }
+
     /// The end that the host moves.
     pub(super) fn hosts_end(&self) -> u32 {
         match self.doorbell {

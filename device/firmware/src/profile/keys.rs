@@ -71,6 +71,7 @@ fn block_size(text: &str) -> Result<u32, String> {
     size.ok_or_else(|| format!("{text:?} is neither 512 nor 4096"))
 }
 
+const BARRIERS: &[(&str, bool)] = &[("relaxed", false), ("strict", true)];
 const CELLS: &[(&str, u32)] = &[("slc", 1), ("mlc", 2), ("tlc", 3)];
 const SUSPENDS: &[(&str, Suspend)] =
     &[("none", Suspend::None), ("erase", Suspend::Erase), ("all", Suspend::All)];
@@ -84,7 +85,7 @@ fn name_of<T: PartialEq>(table: &[(&'static str, T)], value: T) -> &'static str 
     table.iter().find(|entry| entry.1 == value).expect("each value has a name").0
 }
 
-fn wear_gap(text: &str) -> Result<Option<u32>, String> {
+fn count_or_none(text: &str) -> Result<Option<u32>, String> {
     if text == "0" { Ok(None) } else { count(text).map(Some) }
 }
 
@@ -154,7 +155,7 @@ pub(super) const KEYS: &[Key] = &[
 
     key!(OVERPROVISION, overprovision, parse_share, f64::from,
         "The share of raw flash that is hidden from the host."),
-    key!("ftl.wear_gap", flash.gc.wear_gap, wear_gap, |gap: Option<u32>| i64::from(gap.unwrap_or(0)),
+    key!("ftl.wear_gap", flash.gc.wear_gap, count_or_none, |gap: Option<u32>| i64::from(gap.unwrap_or(0)),
         "Cold data is moved when erase counts on a die differ by more than this; 0 for never."),
 
     key!("gc.policy", flash.gc.policy, |text| parse_choice(text, &victim_policies()), String::from,
@@ -186,8 +187,23 @@ pub(super) const KEYS: &[Key] = &[
     key!("controller.commands", commands, |text| parse_count(text, 16384), i64::from,
         "I/O commands in service, up to 16384. The rest wait in their queues."),
 
-    key!("interrupts.policy", interrupts, |text| parse_choice(text, &interrupts::names()), String::from,
-        "none, or nvme: standard coalescing, which is off until the host sets it."),
+    key!("interrupts.policy", interrupts.policy, |text| by_name(&interrupts::policies(), text),
+        |number| name_of(&interrupts::policies(), number),
+        "none; nvme, which is standard coalescing and off until it is set; adaptive; or calibrated."),
+    key!("interrupts.quiet", interrupts.quiet, duration, show_duration,
+        "adaptive and calibrated interrupt after this long without a completion."),
+    key!("interrupts.threshold", interrupts.threshold, count, i64::from,
+        "They also interrupt once so many completions wait."),
+    key!("interrupts.timeout", interrupts.timeout, duration, show_duration,
+        "With the threshold, nvme's aggregation time until the host sets its own; 0 for none."),
+    key!("interrupts.barrier", interrupts.strict_barrier, |text| by_name(BARRIERS, text), |strict| name_of(BARRIERS, strict),
+        "relaxed: a BARRIER interrupts when it completes; strict: when all before it have too."),
+    key!("interrupts.out_of_order", interrupts.out_of_order, parse_switch, bool::from,
+        "Whether the driver may leave other completions unreaped at an URGENT one's interrupt."),
+    key!("interrupts.max_rate", interrupts.max_rate, |text| count_or_none(text).map(Option::unwrap_or_default), i64::from,
+        "Storm protection: interrupts in a second on each vector; 0 for no limit."),
+    key!("interrupts.pointer_timeout", interrupts.pointer_timeout, duration, show_duration,
+        "The longest that a completion waits for an interrupt pointer to be reached."),
 
     key!("arbitration.policy", arbitration, |text| parse_choice(text, &arbitration::names()), String::from,
         "How the controller chooses among I/O queues: round-robin."),

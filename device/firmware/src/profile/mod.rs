@@ -19,6 +19,7 @@ use flashrig_flash::{Bytes, Config, PAGE};
 use self::keys::{BLOCKS, CAPACITY, Key, OVERPROVISION, PAGES};
 pub use self::values::{parse_duration, parse_size};
 use crate::faults::Rules;
+use crate::interrupts::Settings;
 
 /// Name, description, and the keys that differ from the default profile's.
 const BUILT_IN: &[(&str, &str, &str)] = &[
@@ -64,7 +65,7 @@ pub fn built_in() -> impl Iterator<Item = (&'static str, &'static str)> {
 /// A profile or an override that cannot be used. The message says why, and how to mend it.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct Error(String);
+pub struct Error(pub(crate) String);
 
 /// A drive that can be built.
 #[derive(Clone, Debug, PartialEq)]
@@ -76,7 +77,7 @@ pub struct Profile {
     pub(crate) pmr_size: u64,
     pub(crate) queues: u16,
     pub(crate) commands: u16,
-    pub(crate) interrupts: String,
+    pub(crate) interrupts: Settings,
     pub(crate) arbitration: String,
     pub(crate) faults: Rules,
 }
@@ -91,7 +92,7 @@ impl Default for Profile {
             pmr_size: 2 << 20,
             queues: 64,
             commands: 256,
-            interrupts: "nvme".into(),
+            interrupts: Settings::default(),
             arbitration: "round-robin".into(),
             faults: Rules::default(),
         }
@@ -130,8 +131,12 @@ impl Profile {
         for (name, value) in settings {
             keys::find_live(name).and_then(|key| key.assign(&mut profile, value)).map_err(Error)?;
         }
-        profile.flash.validate().map_err(|cause| Error(cause.to_string()))?;
-        Ok(profile)
+        profile.check().map(|()| profile)
+    }
+
+    fn check(&self) -> Result<(), Error> {
+        self.interrupts.check().map_err(|cause| Error(cause.into()))?;
+        self.flash.validate().map_err(|cause| Error(cause.to_string()))
     }
 
     /// A key's value as `--set` would give it.
@@ -251,7 +256,7 @@ impl Builder {
         } else if derived == OVERPROVISION {
             profile.overprovision = 1.0 - profile.flash.capacity as f64 / profile.raw_bytes();
         }
-        profile.flash.validate().map_err(|cause| Error(cause.to_string()))?;
+        profile.check()?;
         Ok((profile, notices))
     }
 }

@@ -10,5 +10,6 @@ mod inspection;
 mod interrupts;
 mod io;
 mod life_cycle;
+mod pointer;
 mod power;
 mod queues;
