@@ -2,6 +2,8 @@
 
 mod fidelity;
 mod gc_cliff;
+mod guest;
+mod interrupts;
 
 use std::fs;
 use std::path::PathBuf;
@@ -35,6 +37,11 @@ const EXPERIMENTS: &[Experiment] = &[
         name: "fidelity",
         about: "The profiles of real drives beside their published figures",
         run: fidelity::run,
+    },
+    Experiment {
+        name: "interrupts",
+        about: "Calibrated interrupts beside the other policies, with fio and RocksDB in a guest",
+        run: interrupts::run,
     },
 ];
 
