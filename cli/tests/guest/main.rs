@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod debugging;
+mod interrupts;
 mod launching;
 mod power;
 mod replay;
