@@ -29,10 +29,12 @@ probe() {
     chrt --fifo 1 bash -c "sample $1" &
 }
 
+# load_database KEYS: compacted, so that no get is answered from memory.
 load_database() {
     mkfs.ext4 -q /dev/nvme0n1
     mount /dev/nvme0n1 /mnt
-    db_bench --db=/mnt/db --benchmarks=fillseq --num="$1" --value_size=1024 --compression_type=none >/dev/null 2>&1
+    db_bench --db=/mnt/db --benchmarks=fillseq,compact --num="$1" --value_size=1024 \
+        --compression_type=none >/dev/null 2>&1
     dd if=/dev/zero of=/mnt/other bs=1M count=32 oflag=direct status=none
     sync
 }
@@ -45,7 +47,7 @@ read_database() {
         --prioclass=2 --priohint="$3" --thread >/dev/null 2>&1 &
     until read -r now _ </sys/block/nvme0n1/stat && ((now > before + 200)); do sleep 0.005; done
     db_bench --db=/mnt/db --benchmarks=readrandom --use_existing_db --readonly --num="$1" --reads="$2" \
-        --use_direct_reads --cache_size=0 2>/dev/null | grep '^readrandom'
+        --use_direct_reads --cache_size=0 2>/dev/null | grep "^readrandom.*($2 of $2 found)"
     kill -KILL $!
     wait $! 2>/dev/null || true
 }

@@ -15,8 +15,9 @@ use super::{Findings, Setup, profile};
 use crate::report::{Axis, Chart, Page, figure};
 
 const PROFILE: &str = "optane-p4800x";
-/// Brings an emulated CPU's time for an I/O near that of the paper's real one.
-const SLOWDOWN: &str = "20";
+/// Brings an emulated CPU's time for an I/O near the 3 us of the paper's real one, so that here
+/// too the CPU limits throughput before the drive does.
+const SLOWDOWN: &str = "10";
 
 /// Each workload and policy once, with the medians of its runs.
 struct Table(Vec<(Run, Figures)>);
@@ -52,7 +53,7 @@ fn comparisons(table: &Table, gets: &[f64]) -> Vec<[String; 3]> {
         format!("{:.2}x", figure(table.get(workload, over)) / figure(table.get(workload, under)))
     };
     let (latency, interrupts) =
-        (|it: Figures| it.mean_latency_us, |it: Figures| it.interrupts_per_io);
+        (|it: Figures| it.median_latency_us, |it: Figures| it.interrupts_per_io);
     let added = |workload| {
         format!(
             "{:.1} us",
@@ -114,13 +115,16 @@ fn comparisons(table: &Table, gets: &[f64]) -> Vec<[String; 3]> {
     rows.map(|(what, paper, ours)| [what.into(), paper.into(), ours]).into()
 }
 
-const DIFFERENCES: [&str; 3] = [
+const DIFFERENCES: [&str; 4] = [
     "Interrupt counts follow from the policy. What they are worth in throughput and CPU depends on \
      the cost of an interrupt beside the rest of an I/O, which is 24% on the paper's Xeon and is \
      whatever QEMU makes it here. Without KVM the guest's speed also varies with the host's, so \
      latencies and rates that differ by less than about 10% are alike.",
     "Under none, completions that come while an interrupt is still pending share it, so its counts \
      can be below one for each I/O, and the ratios to it below the paper's.",
+    "Latencies are compared by their medians, which a stall of the host does not move. The last of \
+     a batch can overtake a read that waits for its die, and a relaxed BARRIER then leaves that read \
+     to a second interrupt. The paper does not say how its mixed load batches.",
     "The paper patches Linux's driver to reap urgent completions first. The stock driver reaps all \
      that are there, so here the out-of-order setting can only add interrupts. The paper's second \
      RocksDB reader is its dump tool, and ours is fio.",
@@ -143,6 +147,7 @@ fn page(table: &Table, gets: &[f64], comparisons: &[[String; 3]]) -> anyhow::Res
             let figures = [
                 it.iops,
                 it.mean_latency_us,
+                it.median_latency_us,
                 it.interrupts_per_second,
                 it.interrupts_per_io,
                 it.cpu_us_per_io,
@@ -153,6 +158,7 @@ fn page(table: &Table, gets: &[f64], comparisons: &[[String; 3]]) -> anyhow::Res
             "Policy",
             "IOPS",
             "Mean latency, us",
+            "Median",
             "Interrupts a second",
             "Interrupts per I/O",
             "CPU per I/O, us",

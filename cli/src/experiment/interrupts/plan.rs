@@ -131,7 +131,7 @@ pub(super) const SEPARATOR: &str = "@@";
 pub(super) fn script(runs: &[Run], quick: bool, seed: u64) -> String {
     let mut jobs = format!(
         "[global]\nfilename=/dev/nvme0n1\ndirect=1\nrw=randread\nnorandommap\nrandseed={seed}\nthread\n\
-         time_based\nramp_time=30ms\nruntime=100ms\n"
+         time_based\nlat_percentiles=1\nramp_time=30ms\nruntime=100ms\n"
     );
     let mut earlier = None;
     for (number, &(workload, policy)) in runs.iter().enumerate() {

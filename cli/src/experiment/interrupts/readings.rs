@@ -12,6 +12,7 @@ pub(super) struct Figures {
     pub(super) iops: f64,
     /// Of the first thread, from submission to reaping.
     pub(super) mean_latency_us: f64,
+    pub(super) median_latency_us: f64,
     pub(super) interrupts_per_second: f64,
     pub(super) interrupts_per_io: f64,
     /// All that the guest's one CPU did, with interrupts.
@@ -29,6 +30,7 @@ impl Figures {
         Some(Self {
             iops: of(|it| it.iops)?,
             mean_latency_us: of(|it| it.mean_latency_us)?,
+            median_latency_us: of(|it| it.median_latency_us)?,
             interrupts_per_second: of(|it| it.interrupts_per_second)?,
             interrupts_per_io: of(|it| it.interrupts_per_io)?,
             cpu_us_per_io: of(|it| it.cpu_us_per_io)?,
@@ -55,6 +57,7 @@ fn of_run(jobs: &[Value], before: &str, after: &str) -> Option<Figures> {
     (reads > 0.0).then_some(Figures {
         iops: jobs.iter().map(|job| job["read"]["iops"].as_f64()).sum::<Option<f64>>()?,
         mean_latency_us: jobs[0]["read"]["lat_ns"]["mean"].as_f64()? / 1e3,
+        median_latency_us: jobs[0]["read"]["lat_ns"]["percentile"]["50.000000"].as_f64()? / 1e3,
         interrupts_per_second: interrupts * 1e9 / time,
         interrupts_per_io: interrupts / reads,
         cpu_us_per_io: (time - idle) / 1e3 / reads,
