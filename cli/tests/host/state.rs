@@ -157,3 +157,28 @@ fn a_wrong_folder_is_refused_by_name_and_left_as_it_was() {
     fs::write(foreign.path().join("thesis.tex"), "text").unwrap();
     refused(foreign.path(), "", "thesis.tex");
 }
+
+/// The archive is a folder as a release wrote it, and must never be made anew.
+#[test]
+fn a_folder_of_version_1_opens_whole() {
+    let [state, dir] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/host/fixtures/state-v1.tar.gz");
+    run(std::process::Command::new("tar").args(["-xzf", archive, "-C"]).arg(state.path()))
+        .succeeded();
+    let [socket, control] = ["drive", "control"].map(|name| dir.path().join(name));
+    let _server = serve(
+        &socket,
+        &format!("--state {} --control {}", state.path().display(), control.display()),
+    );
+
+    let mut drive = Driver::connect(&socket, Shape::new(2, 4096)).unwrap();
+    (0..2).for_each(|tag| submit(&mut drive, tag, IoOpcode::READ, 2 + tag));
+    await_all(&mut drive, 2);
+    let mut starts = [[0; 4]; 2];
+    (0..).zip(&mut starts).for_each(|(tag, start)| drive.read_buffer(tag, start));
+    assert_eq!((drive.info().capacity, starts), (1 << 20, [[166, 175, 88, 50], [0; 4]]));
+    let ask = |args| ctl(&control, args).json()["drives"][0].take();
+    assert_eq!((&ask("map 16")["block"], &ask("wear")["mean"]), (&27.into(), &1.8203125.into()));
+    assert_eq!(ask("latency")["mean_read_us"]["media"], 33.0);
+    assert!(fs::read(state.path().join("drive0/pmr")).unwrap().starts_with(b"in the PMR"));
+}
