@@ -35,7 +35,7 @@ ip link set lo up
 echo flashrig >/proc/sys/kernel/hostname
 
 mkdir /root/run/lock /root/run/flashrig
-cp /job /run.sh /shell.sh /root/run/flashrig/
+cp /files/* /root/run/flashrig/
 mkfifo /root/run/flashrig/stdin /root/run/flashrig/stdout /root/run/flashrig/stderr \
     /root/run/flashrig/never
 for dir in dev sys proc; do

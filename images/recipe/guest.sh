@@ -51,6 +51,9 @@ for dir in bin sbin lib lib64; do
     ln -sfn "usr/$dir" "$tree/$dir"
 done
 link_alternatives
+# What a module for this kernel is built against.
+dpkg-deb --show "$tree"/var/cache/apt/archives/linux-image-[0-9]*.deb |
+    sed s/image/headers/ >out/headers
 mkdir -p "$tree"/{dev,proc,sys,run,tmp,root,mnt,opt,share,var/tmp,usr/local/{bin,sbin,lib}}
 rm -rf "$tree"/var/{run,lock,cache/apt,lib/apt} "$tree"/etc/{apt,resolv.conf} "${tree:?}"/dev/* \
     "$tree"/usr/share/{man,info,locale}

@@ -36,6 +36,8 @@ pub struct VmConfig {
     pub kernel_args: Vec<String>,
     /// Up to 8 host files that appear read-only in `/usr/local/bin`, under their own names.
     pub tools: Vec<PathBuf>,
+    /// Small host files that are copied to `/run/flashrig`, under their own names.
+    pub files: Vec<PathBuf>,
     /// Kernel modules to load. The guest has no udev, so name each device's driver here.
     pub modules: Vec<String>,
     /// Lines for `bash -e`, run once the modules are loaded; one that fails ends the run. They can
@@ -63,6 +65,7 @@ impl Default for VmConfig {
             qemu_args: Vec::new(),
             kernel_args: Vec::new(),
             tools: Vec::new(),
+            files: Vec::new(),
             modules: Vec::new(),
             setup: Vec::new(),
             wait_for: Vec::new(),

@@ -52,6 +52,12 @@ pub enum Error {
     )]
     Build { what: &'static str, log: PathBuf, tail: String },
 
+    #[error(
+        "the mirror no longer has {package}, which the guest's kernel needs for a module; \
+         delete {} to get a newer kernel", dir.display()
+    )]
+    OutdatedImage { package: String, dir: PathBuf },
+
     #[error("the guest could not start the command: {0}")]
     GuestSetup(String),
 

@@ -1,12 +1,15 @@
 //! The guest image: a kernel, an initramfs and a root disk.
 
-use crate::error::{Error, Result};
+use crate::error::{Doing, Error, Result};
 use crate::recipe::Recipe;
+use std::fs;
 use std::path::{Path, PathBuf};
 
 pub(crate) const KERNEL: &str = "kernel";
 pub(crate) const INITRAMFS: &str = "initramfs";
 pub(crate) const ROOT_DISK: &str = "root.img";
+const HEADERS: &str = "headers";
+const HINTS_MODULE: &str = "flashrig_hints.ko";
 
 /// A guest image in the cache. Running it never changes it.
 #[derive(Debug, Clone)]
@@ -28,6 +31,38 @@ impl Image {
     pub fn dir(&self) -> &Path {
         &self.dir
     }
+
+    /// The file of `guest-kmod` for this image's kernel, built now if it is not cached. It is an
+    /// entry of its own, so that only those who want it fetch a compiler.
+    pub fn hints_module(&self) -> Result<PathBuf> {
+        let path = self.dir.join(HEADERS);
+        let headers = fs::read_to_string(&path).doing(format!("read {}", path.display()))?;
+        let headers: Vec<_> = headers.split_whitespace().map(String::from).collect();
+        match hints_recipe(&headers).obtain() {
+            Err(Error::UnknownPackage(package)) => {
+                Err(Error::OutdatedImage { package, dir: self.dir.clone() })
+            }
+            entry => Ok(entry?.join(HINTS_MODULE)),
+        }
+    }
+}
+
+fn hints_recipe(headers: &[String]) -> Recipe<'_> {
+    Recipe {
+        name: "hints",
+        what: "the hints module",
+        sources: &[
+            ("hints.sh", include_str!("../recipe/hints.sh")),
+            ("Kbuild", include_str!("../../guest-kmod/Kbuild")),
+            ("hints.h", include_str!("../../guest-kmod/hints.h")),
+            ("caller.c", include_str!("../../guest-kmod/caller.c")),
+            ("disk.c", include_str!("../../guest-kmod/disk.c")),
+            ("main.c", include_str!("../../guest-kmod/main.c")),
+            ("marks.c", include_str!("../../guest-kmod/marks.c")),
+        ],
+        packages: headers,
+        products: &[HINTS_MODULE],
+    }
 }
 
 fn recipe(packages: &[String]) -> Recipe<'_> {
@@ -39,7 +74,7 @@ fn recipe(packages: &[String]) -> Recipe<'_> {
             ("packages", include_str!("../recipe/packages")),
         ],
         packages,
-        products: &[KERNEL, INITRAMFS, ROOT_DISK],
+        products: &[KERNEL, INITRAMFS, ROOT_DISK, HEADERS],
     }
 }
 

@@ -4,15 +4,15 @@ use crate::config::VmConfig;
 use crate::error::{Doing, Result};
 use crate::streams::EndMark;
 use std::ffi::{OsStr, OsString};
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, IsTerminal, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 const SCRIPTS: [(&str, &str); 3] = [
     ("init", include_str!("../boot/init.sh")),
-    ("run.sh", include_str!("../boot/run.sh")),
-    ("shell.sh", include_str!("../boot/shell.sh")),
+    ("files/run.sh", include_str!("../boot/run.sh")),
+    ("files/shell.sh", include_str!("../boot/shell.sh")),
 ];
 
 /// Where the guest's standard streams lead.
@@ -58,12 +58,17 @@ impl<'a> Job<'a> {
         let mut file = File::create(to)?;
         let length = io::copy(&mut File::open(base)?, &mut file)?;
         file.write_all(&[0; 3][..(length.next_multiple_of(4) - length) as usize])?;
-        let variables = self.variables();
-        let scripts = SCRIPTS.map(|(name, text)| (name, text.as_bytes()));
-        let entries = scripts.into_iter().chain([("job", &variables[..])]);
-        let entries = entries.map(|(name, bytes)| {
-            (cpio::NewcBuilder::new(name).mode(0o100_755), io::Cursor::new(bytes))
-        });
+        let mut files = vec![("files/job".to_owned(), self.variables())];
+        files.extend(SCRIPTS.map(|(name, text)| (name.into(), text.into())));
+        for path in &self.config.files {
+            let name = path.file_name().unwrap_or_default().display();
+            files.push((format!("files/{name}"), fs::read(path)?));
+        }
+        let entry = |name: &str, mode, bytes| {
+            (cpio::NewcBuilder::new(name).mode(mode), io::Cursor::new(bytes))
+        };
+        let files = files.into_iter().map(|(name, bytes)| entry(&name, 0o100_755, bytes));
+        let entries = [entry("files", 0o040_755, Vec::new())].into_iter().chain(files);
         cpio::write_cpio(entries, file).map(drop)
     }
 

@@ -34,7 +34,7 @@ pub(crate) struct Recipe<'a> {
     pub(crate) what: &'static str,
     /// Names and contents. The first is the script to run.
     pub(crate) sources: &'static [(&'static str, &'static str)],
-    /// The user's extra packages, which are the script's arguments.
+    /// The script's arguments, which name the packages that vary.
     pub(crate) packages: &'a [String],
     /// Files that a whole entry has.
     pub(crate) products: &'static [&'static str],
@@ -137,8 +137,15 @@ impl Recipe<'_> {
 
 /// The step that a line of output announces, leaving out mmdebstrap's remarks about itself.
 fn step_of(line: &str) -> Option<&str> {
-    const STEPS: [&str; 6] =
-        ["running apt-get", "downloading", "extracting", "configuring", "preparing", "writing"];
+    const STEPS: [&str; 7] = [
+        "running apt-get",
+        "downloading",
+        "extracting",
+        "configuring",
+        "preparing",
+        "writing",
+        "compiling",
+    ];
     let step = line.strip_prefix("I: ")?.trim_end_matches('.');
     STEPS.iter().any(|start| step.starts_with(start)).then_some(step)
 }

@@ -18,7 +18,7 @@ use self::gdb::Gdb;
 use self::watch::Watch;
 use crate::attachments::{Attach, strings};
 use crate::drives::DriveOptions;
-use crate::exit::Outcome;
+use crate::exit::{Outcome, wrong_input};
 use crate::firmware_process::{FirmwareProcess, joined};
 use crate::stats;
 
@@ -31,6 +31,14 @@ pub(crate) struct Args {
     /// Slow guest and drives N times together, so that emulation cost drops out of latencies
     #[arg(long, value_name = "N", default_value_t = 1)]
     slowdown: u32,
+
+    /// Load the module that marks the NVMe driver's commands URGENT, BARRIER or PL
+    #[arg(long)]
+    hints: bool,
+
+    /// Give the guest an IOMMU, VFIO and ublk, for a user-space driver
+    #[arg(long)]
+    iommu: bool,
 
     /// The guest's CPUs
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..))]
@@ -86,6 +94,19 @@ pub(crate) fn seconds_unless_told(text: &str) -> Result<Nanos, String> {
 }
 
 impl Args {
+    fn check_attachment(&self) -> anyhow::Result<()> {
+        if self.hints && self.attach == Attach::VhostUser {
+            return Err(wrong_input(
+                "--hints loads a module for the NVMe drivers, and vhost-user carries I/O priority \
+                 hints without one; leave it out, or give --attach nvme or tcp",
+            ));
+        }
+        if self.iommu && self.attach != Attach::Nvme {
+            return Err(wrong_input("--iommu is for a PCIe controller; give --attach nvme"));
+        }
+        Ok(())
+    }
+
     fn vm_config(&self) -> VmConfig {
         let mut config = VmConfig::default();
         (config.cpus, config.memory_mib) = (self.cpus, self.memory >> 20);
@@ -93,6 +114,9 @@ impl Args {
         (config.command, config.qemu_args) = (self.command.clone(), self.qemu_arg.clone());
         // nvme-cli maps the registers, which Linux otherwise refuses while its driver is bound.
         config.kernel_args.push("iomem=relaxed".into());
+        if self.iommu {
+            add_iommu(&mut config);
+        }
         if self.gdb {
             gdb::make_room(&mut config);
         }
@@ -107,7 +131,17 @@ impl Args {
     }
 }
 
+fn add_iommu(config: &mut VmConfig) {
+    let iommu = "intel-iommu,caching-mode=on,intremap=on";
+    // QEMU puts behind it only the devices that come after it.
+    let first = ["-machine", "kernel-irqchip=split", "-device", iommu];
+    config.qemu_args.splice(..0, first.map(Into::into));
+    config.kernel_args.push("intel_iommu=on".into());
+    config.modules.extend(["vfio-pci", "vfio_iommu_type1", "ublk_drv"].map(Into::into));
+}
+
 pub(crate) fn run(args: &Args) -> Outcome {
+    args.check_attachment()?;
     let profile = args.drive.profile()?;
     let mut config = args.vm_config();
     config.validate()?;
@@ -118,6 +152,10 @@ pub(crate) fn run(args: &Args) -> Outcome {
     let attachment = args.attach.attachment();
     flashrig_images::preflight(attachment.qemu_needs(), &args.package)?;
     let (qemu, image) = flashrig_images::prepare(attachment.qemu_needs(), &args.package)?;
+    if args.hints {
+        config.files.push(image.hints_module()?);
+        config.setup.push("insmod /run/flashrig/flashrig_hints.ko".into());
+    }
     if Accelerator::detect()? == Accelerator::Tcg {
         warn_of_emulation(args.slowdown);
     }

@@ -21,6 +21,8 @@ fn wrong_input_has_status_2_and_builds_nothing() {
         ("run --share /dev/null", "not a directory"),
         ("run --stats /dev/null/stats.json", "cannot write"),
         ("run --package a;b", "not a Debian package name"),
+        ("run --hints --attach vhost-user", "hints without one"),
+        ("run --iommu --attach tcp", "give --attach nvme"),
         ("serve --vfio-user /dev/null", "is no socket"),
         ("bench --ios 1 --bs 1000", "multiple of 512"),
         ("bench --ios 1 --bs 2M", "up to 1MiB"),
