@@ -4,6 +4,7 @@
 mod common;
 mod debugging;
 mod interrupts;
+mod hints;
 mod launching;
 mod power;
 mod replay;
