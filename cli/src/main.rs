@@ -5,6 +5,7 @@ mod bench;
 mod command_log;
 mod control;
 mod doctor;
+mod driver;
 mod drives;
 mod exit;
 mod experiment;
@@ -49,6 +50,9 @@ enum Command {
     /// In the guest: read and write a drive's Persistent Memory Region
     #[command(subcommand)]
     Pmr(pmr::Action),
+    /// In the guest: run flashrig's own NVMe driver on a drive, in user space
+    #[command(subcommand)]
+    Driver(driver::Action),
     /// Put load on a drive, with no VM
     Bench(bench::Args),
     /// Replay a block trace, with no VM or on any block device
@@ -74,6 +78,7 @@ fn main() -> ExitCode {
         Command::Top(args) => top::top(&args),
         Command::Stats { drive } => vendor_log::show(&drive),
         Command::Pmr(action) => pmr::pmr(&action),
+        Command::Driver(action) => driver::driver(&action),
         Command::Bench(args) => bench::bench(&args),
         Command::Replay(args) => replay::replay(&args),
         Command::Experiment(args) => experiment::experiment(&args),

@@ -3,6 +3,7 @@
 mod fidelity;
 mod gc_cliff;
 mod guest;
+mod interrupt_pointer;
 mod interrupts;
 
 use std::fs;
@@ -42,6 +43,11 @@ const EXPERIMENTS: &[Experiment] = &[
         name: "interrupts",
         about: "Calibrated interrupts beside the other policies, with fio and RocksDB in a guest",
         run: interrupts::run,
+    },
+    Experiment {
+        name: "interrupt-pointer",
+        about: "Polling, interrupts and the interrupt pointer, with the user-space driver in a guest",
+        run: interrupt_pointer::run,
     },
 ];
 

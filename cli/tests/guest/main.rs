@@ -4,6 +4,7 @@
 mod common;
 mod debugging;
 mod interrupts;
+mod driver;
 mod hints;
 mod launching;
 mod power;

@@ -4,6 +4,7 @@ mod bench;
 #[path = "../common/mod.rs"]
 mod common;
 mod control;
+mod driver;
 mod experiment;
 mod profiles;
 mod replay;

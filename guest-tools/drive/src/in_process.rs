@@ -2,7 +2,7 @@
 
 use flashrig_firmware::{Firmware, Pcie, Port};
 
-use crate::driver::{Device, Driver, Shape};
+use crate::driver::{Device, Driver, Shape, Wait};
 use crate::{Error, Nanos};
 
 /// The device behind a [`Driver`] in virtual time.
@@ -18,7 +18,7 @@ impl Driver<InProcess> {
     pub fn in_virtual_time(mut firmware: Firmware, shape: Shape) -> Result<Self, Error> {
         let (_, dma) = shape.allocate()?;
         let port = firmware.attach(Pcie::new(dma.clone(), &firmware));
-        Self::start(InProcess { firmware, port, reached: Nanos::ZERO }, dma, shape)
+        Self::start(InProcess { firmware, port, reached: Nanos::ZERO }, dma, shape, Wait::Poll)
     }
 
     /// The drive, to inspect.
@@ -28,7 +28,7 @@ impl Driver<InProcess> {
 }
 
 impl Device for InProcess {
-    const SHADOWS_DOORBELLS: bool = false;
+    const IS_REMOTE: bool = false;
 
     fn read(&mut self, offset: u64) -> Result<u32, Error> {
         Ok(self.firmware.read_register(self.port, offset))

@@ -29,19 +29,28 @@ mod block;
 mod clock;
 mod driver;
 mod in_process;
+mod nodes;
 mod tcp;
+pub mod ublk;
+mod vfio;
 mod vfio_user;
+
+use std::os::fd::BorrowedFd;
 
 use flashrig_nvme::identify::IdentifyNamespace;
 use flashrig_nvme::{Command, Status};
 
 pub use self::block::BlockDevice;
 pub use self::clock::{Clock, RealClock, VirtualClock};
-pub use self::driver::{Driver, Shape};
+pub use self::driver::{Driver, Shape, Wait};
 pub use self::in_process::InProcess;
 pub use self::tcp::{Tcp, TcpTarget};
+pub use self::vfio::{PciAddress, Vfio};
 pub use self::vfio_user::VfioUser;
 pub use flashrig_flash::{Nanos, Tag};
+
+/// After this long, one who sleeps for an interrupt looks for completions anyway.
+const LONGEST_SLEEP: Nanos = Nanos::micros(100_000);
 
 /// Why a drive cannot be used. A command that fails is no such error: it has a status.
 #[derive(Debug, thiserror::Error)]
@@ -62,6 +71,9 @@ pub enum Error {
 
     #[error("cannot use {0}")]
     Device(String),
+
+    #[error("cannot {0}: {1}")]
+    Linux(String, std::io::Error),
 }
 
 /// The size of a drive, and of its host's queue.
@@ -119,6 +131,13 @@ pub trait Drive {
     /// The caller promises to submit nothing more before `quiet_until`, or before it has reaped a
     /// completion. Virtual time runs faster for that; `now` promises nothing.
     fn poll(&mut self, now: Nanos, quiet_until: Nanos) -> Result<Nanos, Error>;
+
+    /// For a caller that waits for other things too, in place of letting [`poll`](Self::poll)
+    /// sleep. Call it after `poll`. It returns a descriptor, always the same, that turns readable
+    /// when it is time to reap; or none, if the caller is to go on as `poll` has said.
+    fn prepare_to_sleep(&mut self) -> Result<Option<BorrowedFd<'_>>, Error> {
+        Ok(None)
+    }
 
     /// Takes a completion, if there is one by `now`.
     fn reap(&mut self, now: Nanos) -> Result<Option<Completed>, Error>;

@@ -116,8 +116,10 @@ impl Load {
         let streams = drives.iter_mut().map(|drive| Stream::new(drive, random.fork()));
         let mut streams = streams.collect::<Result<Vec<_>, _>>()?;
 
+        // Its histograms take long to clear, which must not count as the drive's time.
+        let mut report = Report::new(Nanos::ZERO, self.timeline);
         let start = clock.now();
-        let mut report = Report::new(start, self.timeline);
+        report.started = start;
         let (most, end) = match self.limit {
             Limit::Commands(commands) => (commands, Nanos::NEVER),
             Limit::Time(time) => (u64::MAX, start + time),

@@ -1,28 +1,38 @@
-//! A user-space NVMe driver with one polled I/O queue.
+//! A user-space NVMe driver with one I/O queue.
 
 mod layout;
 mod queue;
 mod start;
+mod urgent;
+mod wait;
+
+use std::os::fd::BorrowedFd;
 
 use flashrig_firmware::{Bus, SharedMemory};
 use flashrig_nvme::{Command, MEMORY_PAGE};
 
 pub use self::layout::Shape;
 use self::queue::{LAID_OUT, QueuePair};
+pub use self::wait::Wait;
+use self::wait::Waiter;
+pub(crate) use self::wait::new_event;
 use crate::{Completed, Drive, Error, Info, Nanos, Tag};
 
 /// A controller's registers. Only this crate can implement it.
 #[allow(unreachable_pub, reason = "it bounds public methods, and is sealed by being unnamed")]
 pub trait Device {
-    /// Whether a register write is dear enough for shadow doorbells to pay.
-    const SHADOWS_DOORBELLS: bool;
+    /// Whether it runs by itself in real time. Then a register write is dear enough for shadow
+    /// doorbells to pay, and waiting and reaping take time. Virtual time is spared all of that.
+    const IS_REMOTE: bool;
 
     fn read(&mut self, offset: u64) -> Result<u32, Error>;
 
     fn write(&mut self, offset: u64, value: u32) -> Result<(), Error>;
 
     /// As [`Drive::poll`].
-    fn run(&mut self, now: Nanos, quiet_until: Nanos) -> Result<Nanos, Error>;
+    fn run(&mut self, now: Nanos, _quiet_until: Nanos) -> Result<Nanos, Error> {
+        Ok(now)
+    }
 
     /// Whether it has posted completions that belong to a time after `now`.
     fn is_ahead_of(&self, _now: Nanos) -> bool {
@@ -32,11 +42,16 @@ pub trait Device {
     /// As [`Drive::anticipate`].
     fn anticipate(&mut self, _offset: u64) {}
 
-    /// The device has shown that it is alive.
-    fn heard_from(&mut self, _now: Nanos) {}
+    /// The eventfd that counts the interrupts of vector 1.
+    fn event(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
 }
 
 /// A [`Drive`] behind NVMe queues in this process's memory.
+///
+/// In real time it waits as its [`Wait`] says, and [`Drive::reap`] gives commands that are marked
+/// URGENT ahead of others that completed before them. `examples/read.rs` is a whole program.
 pub struct Driver<D> {
     pub(crate) device: D,
     dma: SharedMemory,
@@ -44,6 +59,7 @@ pub struct Driver<D> {
     info: Info,
     queue: QueuePair,
     in_flight: Vec<bool>,
+    waiter: Waiter,
 }
 
 impl<D: Device> Drive for Driver<D> {
@@ -64,6 +80,9 @@ impl<D: Device> Drive for Driver<D> {
             _ => self.shape.list(tag),
         };
         self.queue.push(&self.dma, &command);
+        if D::IS_REMOTE {
+            self.waiter.submitted(&command);
+        }
     }
 
     #[inline]
@@ -74,7 +93,14 @@ impl<D: Device> Drive for Driver<D> {
     #[inline]
     fn poll(&mut self, now: Nanos, quiet_until: Nanos) -> Result<Nanos, Error> {
         self.queue.announce(&self.dma, &mut self.device)?;
+        if D::IS_REMOTE {
+            self.wait(now, quiet_until)?;
+        }
         self.device.run(now, quiet_until)
+    }
+
+    fn prepare_to_sleep(&mut self) -> Result<Option<BorrowedFd<'_>>, Error> {
+        Ok(if self.expect_interrupt()? { self.device.event() } else { None })
     }
 
     #[inline]
@@ -82,11 +108,14 @@ impl<D: Device> Drive for Driver<D> {
         if self.device.is_ahead_of(now) {
             return Ok(None);
         }
-        let Some(entry) = self.queue.pop(&self.dma) else { return Ok(None) };
+        let entry = match D::IS_REMOTE {
+            true => self.waiter.pop(&mut self.queue, &self.dma, now),
+            false => self.queue.pop(&self.dma),
+        };
+        let Some(entry) = entry else { return Ok(None) };
         if !self.in_flight.get_mut(usize::from(entry.cid)).is_some_and(std::mem::take) {
             return Err(Error::Controller(format!("completed the unknown command {}", entry.cid)));
         }
-        self.device.heard_from(now);
         Ok(Some(Completed { tag: entry.cid, status: entry.status(), result: entry.result }))
     }
 

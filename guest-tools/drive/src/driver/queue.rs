@@ -45,17 +45,33 @@ impl QueuePair {
 
     #[inline]
     pub(super) fn pop(&mut self, dma: &SharedMemory) -> Option<Completion> {
-        let address = self.completions + u64::from(self.head) * size_of::<Completion>() as u64;
+        let entry = self.entry(dma, self.head, self.phase)?;
+        self.head = if self.head + 1 == self.entries { 0 } else { self.head + 1 };
+        self.phase ^= self.head == 0;
+        Some(entry)
+    }
+
+    /// The index that is `ahead` entries past the head.
+    pub(super) fn index(&self, ahead: u32) -> u32 {
+        (self.head + ahead) % self.entries
+    }
+
+    /// The entry there, if it has been posted.
+    pub(super) fn peek(&self, dma: &SharedMemory, ahead: u32) -> Option<Completion> {
+        self.entry(dma, self.index(ahead), self.phase ^ (self.head + ahead >= self.entries))
+    }
+
+    #[inline(always)]
+    fn entry(&self, dma: &SharedMemory, index: u32, phase: bool) -> Option<Completion> {
+        let address = self.completions + u64::from(index) * size_of::<Completion>() as u64;
         let mut entry = Completion::default();
         let (body, last) = entry.as_mut_bytes().split_last_chunk_mut().expect("it has four dwords");
         let body_bytes = body.len();
         *last = dma.load(address + body_bytes as u64).expect(LAID_OUT).to_le_bytes();
-        if entry.phase() != self.phase {
+        if entry.phase() != phase {
             return None;
         }
         dma.read(address, &mut entry.as_mut_bytes()[..body_bytes]).expect(LAID_OUT);
-        self.head = if self.head + 1 == self.entries { 0 } else { self.head + 1 };
-        self.phase ^= self.head == 0;
         Some(entry)
     }
 
@@ -69,13 +85,24 @@ impl QueuePair {
         let [tail, head] = self.announced;
         self.announced[0] = self.tail;
         if self.head.abs_diff(head) >= HEAD_BATCH.min(self.entries / 4) {
-            self.announced[1] = self.head;
-            self.ring(dma, device, Doorbell::CompletionHead(self.id), head, self.head)?;
+            self.announce_head(dma, device)?;
         }
         if tail != self.tail {
             self.ring(dma, device, Doorbell::SubmissionTail(self.id), tail, self.tail)?;
         }
         Ok(())
+    }
+
+    #[inline]
+    pub(super) fn announce_head(
+        &mut self,
+        dma: &SharedMemory,
+        device: &mut impl Device,
+    ) -> Result<(), Error> {
+        match std::mem::replace(&mut self.announced[1], self.head) {
+            old if old == self.head => Ok(()),
+            old => self.ring(dma, device, Doorbell::CompletionHead(self.id), old, self.head),
+        }
     }
 
     #[inline]

@@ -11,11 +11,13 @@ use zerocopy::IntoBytes;
 
 use super::layout::{self, PAGE, Shape};
 use super::queue::{LAID_OUT, QueuePair};
-use super::{Device, Driver};
+use super::wait::Waiter;
+use super::{Device, Driver, Wait};
 use crate::{Error, Info, Nanos};
 
 const ADMIN_ENTRIES: u16 = 8;
-const IO_QUEUE: u16 = 1;
+/// Also the number of its vector.
+pub(super) const IO_QUEUE: u16 = 1;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 struct Admin<'a, D> {
@@ -25,13 +27,29 @@ struct Admin<'a, D> {
 }
 
 impl<D: Device> Driver<D> {
-    pub(crate) fn start(mut device: D, dma: SharedMemory, shape: Shape) -> Result<Self, Error> {
+    /// Resets the controller and starts it afresh, which is far quicker than attaching again.
+    /// Commands in flight are lost, and the shape can take no more memory than the first did.
+    pub fn restart(self, shape: Shape, wait: Wait) -> Result<Self, Error> {
+        shape.check()?;
+        if shape.bytes() > self.dma.mapping().len() as u64 {
+            return Err(Error::Shape("a restart cannot add memory; start with the largest".into()));
+        }
+        Self::start(self.device, self.dma, shape, wait)
+    }
+
+    pub(crate) fn start(
+        mut device: D,
+        dma: SharedMemory,
+        shape: Shape,
+        wait: Wait,
+    ) -> Result<Self, Error> {
+        let waiter = Waiter::new(wait, shape.depth, device.event())?;
         let (submissions, completions) = (layout::ADMIN_SUBMISSIONS, layout::ADMIN_COMPLETIONS);
         let queue = QueuePair::new(0, ADMIN_ENTRIES.into(), submissions, completions);
         let mut admin = Admin { device: &mut device, dma: &dma, queue };
-        admin.enable()?;
+        admin.enable(shape)?;
         let namespace = admin.identify()?;
-        let queue = admin.create_io_queue(shape)?;
+        let queue = admin.create_io_queue(shape, wait)?;
         if shape.buffer_pages() > 2 {
             for tag in 0..shape.depth {
                 let pages = (1..shape.buffer_pages()).map(|page| shape.buffer(tag) + page * PAGE);
@@ -41,7 +59,7 @@ impl<D: Device> Driver<D> {
         }
         let info = Info::new(&namespace, shape)?;
         let in_flight = vec![false; shape.depth.into()];
-        Ok(Self { device, dma, shape, info, queue, in_flight })
+        Ok(Self { device, dma, shape, info, queue, in_flight, waiter })
     }
 }
 
@@ -70,8 +88,10 @@ impl<D: Device> Admin<'_, D> {
         })
     }
 
-    fn enable(&mut self) -> Result<(), Error> {
+    fn enable(&mut self, shape: Shape) -> Result<(), Error> {
         self.configure(Configuration::new())?;
+        // Entries from before a restart would look new.
+        self.dma.write(0, &vec![0; shape.list(0) as usize]).expect(LAID_OUT);
         let sizes =
             AdminQueueAttributes::new().with_asqs(ADMIN_ENTRIES - 1).with_acqs(ADMIN_ENTRIES - 1);
         for (register, value) in [
@@ -107,17 +127,19 @@ impl<D: Device> Admin<'_, D> {
         Ok(namespace)
     }
 
-    fn create_io_queue(&mut self, shape: Shape) -> Result<QueuePair, Error> {
+    fn create_io_queue(&mut self, shape: Shape, wait: Wait) -> Result<QueuePair, Error> {
         let size = QueueCdw10::new().with_qid(IO_QUEUE).with_qsize(shape.entries() as u16 - 1);
         let create =
             |prp1, cdw11| Command { prp1, cdw10: size.into(), cdw11, ..Command::default() };
-        let completions = CreateCqCdw11::new().with_pc(true);
+        // With IEN clear, only the pointer signals the vector.
+        let completions =
+            CreateCqCdw11::new().with_pc(true).with_iv(IO_QUEUE).with_ien(wait == Wait::Interrupt);
         let submissions = CreateSqCdw11::new().with_pc(true).with_cqid(IO_QUEUE);
         self.run(AdminOpcode::CREATE_CQ, create(shape.completions(), completions.into()))?;
         self.run(AdminOpcode::CREATE_SQ, create(layout::SUBMISSIONS, submissions.into()))?;
         let mut queue =
             QueuePair::new(IO_QUEUE, shape.entries(), layout::SUBMISSIONS, shape.completions());
-        if D::SHADOWS_DOORBELLS {
+        if D::IS_REMOTE {
             let (prp1, prp2) = (layout::SHADOW_DOORBELLS, layout::EVENT_INDEXES);
             let command = Command { prp1, prp2, ..Command::default() };
             self.run(AdminOpcode::DOORBELL_BUFFER_CONFIG, command)?;
