@@ -3,9 +3,9 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod debugging;
-mod interrupts;
 mod driver;
 mod hints;
+mod interrupts;
 mod launching;
 mod power;
 mod replay;

@@ -123,11 +123,12 @@ const DIFFERENCES: [&str; 4] = [
     "Under none, completions that come while an interrupt is still pending share it, so its counts \
      can be below one for each I/O, and the ratios to it below the paper's.",
     "Latencies are compared by their medians, which a stall of the host does not move. The last of \
-     a batch can overtake a read that waits for its die, and a relaxed BARRIER then leaves that read \
-     to a second interrupt. The paper does not say how its mixed load batches.",
+     a batch can overtake a read that waits for its die, and a relaxed BARRIER, which the paper \
+     measured, then leaves that read to a second interrupt. Ours is strict unless it says so. The paper does not say how its mixed load batches.",
     "The paper patches Linux's driver to reap urgent completions first. The stock driver reaps all \
      that are there, so here the out-of-order setting can only add interrupts. The paper's second \
-     RocksDB reader is its dump tool, and ours is fio.",
+     RocksDB reader is its dump tool. Ours is fio, on the same one CPU, so a get here mostly waits \
+     for that CPU, and a policy that slows the reader speeds it up.",
 ];
 
 fn page(table: &Table, gets: &[f64], comparisons: &[[String; 3]]) -> anyhow::Result<Page> {
@@ -135,7 +136,7 @@ fn page(table: &Table, gets: &[f64], comparisons: &[[String; 3]]) -> anyhow::Res
     page.paragraph(&format!(
         "fio's 4 KiB random reads on {PROFILE}, in a guest with one CPU, the stock driver and the hint \
          module, slowed {SLOWDOWN} times. Each run lasts 100 ms of the guest's time. The synchronous, \
-         asynchronous and mixed figures are medians of three runs, but for nvme and with --quick. \
+         asynchronous, mixed and RocksDB figures are medians of three runs, but for nvme and with --quick. \
          Interrupts are those that the guest took. nvme waits for 32 completions or 100 us, and the \
          storm's limit is {} a second.",
         figure(STORM_LIMIT.into()),

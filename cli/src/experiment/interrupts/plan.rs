@@ -13,6 +13,7 @@ pub(super) struct Policy {
     number: u32,
     pub(super) quiet_micros: u32,
     pub(super) threshold: u32,
+    is_strict: bool,
     out_of_order: bool,
     max_rate: u32,
 }
@@ -22,12 +23,14 @@ pub(super) const NONE: Policy = Policy {
     number: 0,
     quiet_micros: QUIET_MICROS,
     threshold: THRESHOLD,
+    is_strict: true,
     out_of_order: false,
     max_rate: 0,
 };
 const NVME: Policy = Policy { name: "nvme", number: 1, ..NONE };
 pub(super) const ADAPTIVE: Policy = Policy { name: "adaptive", number: 2, ..NONE };
 pub(super) const CALIBRATED: Policy = Policy { name: "calibrated", number: 3, ..NONE };
+const RELAXED: Policy = Policy { name: "calibrated, relaxed", is_strict: false, ..CALIBRATED };
 const OUT_OF_ORDER: Policy =
     Policy { name: "calibrated, out of order", out_of_order: true, ..CALIBRATED };
 pub(super) const LIMITED: Policy =
@@ -43,6 +46,7 @@ impl Policy {
                 (Id::THRESHOLD, it.threshold),
                 // The shortest time that the standard allows.
                 (Id::TIMEOUT, 100_000),
+                (Id::STRICT_BARRIER, it.is_strict.into()),
                 (Id::OUT_OF_ORDER, it.out_of_order.into()),
                 (Id::MAX_RATE, it.max_rate),
             ]
@@ -102,15 +106,20 @@ pub(super) const DATABASE_RUNS: [(&str, Policy, u8); 4] = [
     ("calibrated, reader unmarked", CALIBRATED, 24),
 ];
 
+pub(super) fn rounds(quick: bool) -> usize {
+    if quick { 1 } else { 3 }
+}
+
 /// Policies take turns, so that a change in the host's speed meets them all.
 pub(super) fn runs(quick: bool) -> Vec<Run> {
     let mut runs = Vec::new();
-    for round in 0..if quick { 1 } else { 3 } {
+    for round in 0..rounds(quick) {
         for workload in &WORKLOADS[..if round == 0 { 5 } else { 3 }] {
             let nvme = (round == 0 && !quick).then_some(NVME);
-            let extra = [(&MIXED, OUT_OF_ORDER), (&STORM, LIMITED)]
-                .into_iter()
-                .find(|it| it.0 == *workload);
+            let extra =
+                [(&ASYNC, RELAXED), (&MIXED, OUT_OF_ORDER), (&BATCH, RELAXED), (&STORM, LIMITED)]
+                    .into_iter()
+                    .find(|it| it.0 == *workload);
             let policies =
                 [Some(NONE), nvme, Some(ADAPTIVE), Some(CALIBRATED), extra.map(|it| it.1)];
             runs.extend(policies.into_iter().flatten().map(|policy| (*workload, policy)));
@@ -127,7 +136,8 @@ pub(super) fn runs(quick: bool) -> Vec<Run> {
 /// What the script prints between its parts.
 pub(super) const SEPARATOR: &str = "@@";
 
-/// Prints fio's JSON, then each run's two snapshots, then db_bench's line for each database run.
+/// Prints fio's JSON, then each run's two snapshots, then db_bench's line for each database run
+/// of each round.
 pub(super) fn script(runs: &[Run], quick: bool, seed: u64) -> String {
     let mut jobs = format!(
         "[global]\nfilename=/dev/nvme0n1\ndirect=1\nrw=randread\nnorandommap\nrandseed={seed}\nthread\n\
@@ -143,7 +153,7 @@ pub(super) fn script(runs: &[Run], quick: bool, seed: u64) -> String {
             }
         }
     }
-    let (keys, reads) = if quick { (5000, 500) } else { (20_000, 3000) };
+    let (keys, reads) = if quick { (5000, 500) } else { (20_000, 2000) };
     let mut script = format!(
         "{}\n{{ declare -f tune snapshot sample probe; echo 'export -f snapshot sample; probe \"$@\"'; }} >/tmp/probe\n\
          cd /tmp\nfio --output-format=json --output=fio.json - >&2 <<'END'\n{jobs}END\n\
@@ -153,7 +163,7 @@ pub(super) fn script(runs: &[Run], quick: bool, seed: u64) -> String {
         include_str!("guest.sh"),
         runs.len() - 1,
     );
-    for (_, policy, hint) in DATABASE_RUNS {
+    for (_, policy, hint) in DATABASE_RUNS.repeat(rounds(quick)) {
         let changes = policy.changes(earlier.replace(policy));
         script +=
             &format!("tune{changes}; echo {SEPARATOR}; read_database {keys} {reads} {hint}\n");

@@ -22,11 +22,7 @@ pub(super) struct Figures {
 impl Figures {
     /// The median of each figure. None without any.
     pub(super) fn median(all: &[Self]) -> Option<Self> {
-        let of = |figure: fn(&Self) -> f64| {
-            let mut values = Vec::from_iter(all.iter().map(figure));
-            values.sort_by(f64::total_cmp);
-            values.get(values.len() / 2).copied()
-        };
+        let of = |figure: fn(&Self) -> f64| median(all.iter().map(figure));
         Some(Self {
             iops: of(|it| it.iops)?,
             mean_latency_us: of(|it| it.mean_latency_us)?,
@@ -36,6 +32,12 @@ impl Figures {
             cpu_us_per_io: of(|it| it.cpu_us_per_io)?,
         })
     }
+}
+
+fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
+    let mut values = Vec::from_iter(values);
+    values.sort_by(f64::total_cmp);
+    values.get(values.len() / 2).copied()
 }
 
 /// The numbers among a text's words.
@@ -78,6 +80,8 @@ pub(super) fn parse(output: &str, runs: &[Run]) -> anyhow::Result<(Vec<Figures>,
             format!("the guest did not measure {} under {}", workload.name, policy.name)
         })?);
     }
-    let gets = DATABASE_RUNS.iter().map(|_| numbers(next()).first().copied());
+    let all = Vec::from_iter(parts.filter_map(|line| numbers(line).first().copied()));
+    let kinds = DATABASE_RUNS.len();
+    let gets = (0..kinds).map(|kind| median(all.iter().copied().skip(kind).step_by(kinds)));
     Ok((figures, gets.collect::<Option<_>>().context("db_bench printed no result")?))
 }

@@ -29,7 +29,7 @@ impl Default for Settings {
             quiet: Nanos::micros(6),
             threshold: 32,
             timeout: Nanos::ZERO,
-            strict_barrier: false,
+            strict_barrier: true,
             out_of_order: false,
             max_rate: 0,
             pointer_timeout: Nanos::micros(1_000_000),
