@@ -50,7 +50,7 @@ pub(super) fn summary(curves: &[Curves; 2]) -> String {
     format!("at depth {DEEPEST}, and unloaded at depth 1\n{}", String::from_iter(rows.map(line)))
 }
 
-fn differences(plan: &Plan, [sequential, random]: &[Curves; 2]) -> [String; 4] {
+fn differences(plan: &Plan, [sequential, random]: &[Curves; 2]) -> [String; 5] {
     let per_io = |point: &Point| 1e6 * point.cpu_share / point.iops;
     let ([_, long_each, _], [polled, each, pointer]) = (sequential.at(DEEPEST), random.at(DEEPEST));
     [
@@ -76,10 +76,19 @@ fn differences(plan: &Plan, [sequential, random]: &[Curves; 2]) -> [String; 4] {
             percent(1.0 - per_io(pointer) / per_io(each)),
         ),
         format!(
+            "The pointer does not pay in a shallow queue. Setting it is a register write that QEMU \
+             passes to another process: at depth 1 a random read takes the thread {:.2} us with it, \
+             and {:.2} us without. The drive also has only half of the queue while the rest waits to \
+             be reaped, so at depth 8 it gives {} of the polled rate.",
+            per_io(random.at(1)[2]),
+            per_io(random.at(1)[1]),
+            percent(random.at(8)[2].iops / random.at(8)[0].iops),
+        ),
+        format!(
             "Unloaded, a 4 KiB read takes {:.1} us when polled. The {:.1} us that an interrupt adds \
              are its way through QEMU and the guest's kernel, and the thread's waking. On the host \
-             that is {:.0} us, so this figure and every CPU time are in inverse proportion to the \
-             slowdown. The paper's are those of a simulated ARM core.",
+             that is {:.0} us, so this figure and every CPU time shrink as the slowdown \
+             grows. The paper's are those of a simulated ARM core.",
             random.at(1)[0].median_latency_us,
             added_latency(random)[0],
             added_latency(random)[0] * f64::from(plan.slowdown),
