@@ -70,7 +70,7 @@ pub(crate) struct Args {
 /// What every experiment is told.
 #[derive(clap::Args)]
 struct Setup {
-    /// Smaller drives and fewer runs, which take seconds
+    /// Smaller drives and fewer runs
     #[arg(long)]
     quick: bool,
 

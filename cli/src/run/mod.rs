@@ -168,6 +168,13 @@ pub(crate) fn run(args: &Args) -> Outcome {
     let mut firmware =
         FirmwareProcess::start(&dir, &args.drive, &profile, &serve_args, || watch.check_signals())?;
     attachment.connect(&firmware.facts, &mut config)?;
+    if args.hints {
+        // Linux gives a drive with one queue an elevator, which sorts a BARRIER into its batch.
+        config.setup.extend(config.wait_for.iter().map(|drive| format!("wait_for {drive}")));
+        config
+            .setup
+            .push("for file in /sys/block/nvme*/queue/scheduler; do echo none >$file; done".into());
+    }
     config.qemu_args.extend(strings(&firmware.facts["more_qemu_args"]).map(Into::into));
     // The guest knows a tool by its file's name, whatever the user has called this binary.
     config.tools.push(dir.join("flashrig"));

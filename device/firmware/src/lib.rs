@@ -33,5 +33,8 @@ pub use transport::{Kind, NewQueue, QueueId, Reach, Response, Transport};
 /// The PCI vendor ID, which Identify repeats. It is the one that emulated devices commonly use.
 pub const VENDOR_ID: u16 = 0x1234;
 
+/// The PCI device ID.
+pub const DEVICE_ID: u16 = 0x0f1a;
+
 /// The most bytes that one command moves.
 pub const MAX_TRANSFER: usize = 1 << 20;

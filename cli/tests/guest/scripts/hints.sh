@@ -38,6 +38,7 @@ counts 'reads == 1024 && !urgent && barrier == 64' batches 16 --ioengine=libaio 
 counts 'writes == 512 && !urgent && barrier == 8' batches 64 --ioengine=libaio --io_size=2m --rw=randwrite
 counts 'reads == 300 && !urgent && barrier == 300' batches 1 --ioengine=libaio --io_size=1200k
 counts 'writes == 512 && !urgent && barrier == 32' batches 16 --ioengine=io_uring --io_size=2m --rw=randwrite
+grep -qF '[none]' /sys/block/nvme0n1/queue/scheduler
 echo mq-deadline >/sys/block/nvme0n1/queue/scheduler
 counts 'reads == 1024 && !urgent && barrier == 64' batches 16 --ioengine=libaio --io_size=4m
 echo none >/sys/block/nvme0n1/queue/scheduler

@@ -1,6 +1,6 @@
 //! The PCI configuration space of an NVMe controller with MSI-X and no legacy interrupt.
 
-use flashrig_firmware::VENDOR_ID;
+use flashrig_firmware::{DEVICE_ID, VENDOR_ID};
 
 pub(super) const SIZE: usize = 4096;
 /// The registers and doorbells.
@@ -8,7 +8,6 @@ pub(super) const BAR0_SIZE: u64 = 0x4000;
 /// The MSI-X table and pending bits, which the client emulates.
 pub(super) const BAR4_SIZE: u64 = 0x4000;
 
-const DEVICE_ID: u32 = 0x0f1a;
 const NVME_CLASS: u32 = 0x01_08_02;
 const PENDING_BITS: u32 = 0x2000;
 
@@ -27,7 +26,7 @@ pub(super) struct ConfigSpace {
 impl ConfigSpace {
     pub(super) fn new(vectors: u16, pmr_size: u64) -> Self {
         let if_pmr = |bits: u32| if pmr_size > 0 { bits } else { 0 };
-        let id = DEVICE_ID << 16 | u32::from(VENDOR_ID);
+        let id = u32::from(DEVICE_ID) << 16 | u32::from(VENDOR_ID);
         let capability = |id: u32, next: usize, rest: u32| id | (next as u32) << 8 | rest << 16;
         // Offset, value and writable bits of each dword that is not all zero.
         let dwords = [

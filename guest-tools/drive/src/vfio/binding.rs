@@ -6,14 +6,12 @@ use std::str::FromStr;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
-use flashrig_firmware::VENDOR_ID;
+use flashrig_firmware::{DEVICE_ID, VENDOR_ID};
 
 use crate::Error;
 use crate::nodes::{attribute, claim, disks, entries, folder_of, node_of};
 
 const NVME_CLASS: &str = "0x010802";
-/// Other emulated devices share the vendor.
-const DEVICE_ID: &str = "0x0f1a";
 const DRIVERS: &str = "/sys/bus/pci/drivers";
 const VFIO: &str = "vfio-pci";
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -120,7 +118,7 @@ impl PciAddress {
 
     fn is_flashrig(self) -> bool {
         ["vendor", "device", "class"].map(|name| attribute(&self.folder(), name))
-            == [&format!("{VENDOR_ID:#06x}"), DEVICE_ID, NVME_CLASS]
+            == [&format!("{VENDOR_ID:#06x}"), &format!("{DEVICE_ID:#06x}"), NVME_CLASS]
     }
 
     fn check(self) -> Result<(), Error> {
