@@ -118,7 +118,8 @@ fn comparisons(table: &Table, gets: &[f64]) -> Vec<[String; 3]> {
 const DIFFERENCES: [&str; 4] = [
     "Interrupt counts follow from the policy. What they are worth in throughput and CPU depends on \
      the cost of an interrupt beside the rest of an I/O, which is 24% on the paper's Xeon and is \
-     whatever QEMU makes it here. Without KVM the guest's speed also varies with the host's, so \
+     whatever QEMU makes it here. Once throughput meets the drive's limit, a higher threshold \
+     gains nothing. Without KVM the guest's speed also varies with the host's, so \
      latencies and rates that differ by less than about 10% are alike.",
     "Under none, completions that come while an interrupt is still pending share it, so its counts \
      can be below one for each I/O, and the ratios to it below the paper's.",
