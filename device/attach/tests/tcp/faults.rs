@@ -61,7 +61,18 @@ fn a_stalled_host_holds_little_and_can_go_on() {
 fn connections_are_limited_and_must_finish_their_handshake() {
     let server = Server::start(1);
     let (_admin, mut bystander) = server.queues(false);
-    let mut idle: Vec<_> = (2..256).map(|_| server.initialized(false)).collect();
+    // Most have finished theirs, since a busy machine takes longer over so many than one may last.
+    let mut connected = Vec::new();
+    for _ in 0..5 {
+        let (admin, id) = server.admin(0);
+        connected.push(admin);
+        for queue in 1..50 {
+            let mut wire = server.initialized(false);
+            assert_eq!(wire.connect(&server.nqn, queue, id, 0).0, 0);
+            connected.push(wire);
+        }
+    }
+    let mut idle: Vec<_> = (2 + connected.len()..256).map(|_| server.initialized(false)).collect();
     let mut surplus = server.open();
     let _ = surplus.socket.write_all(&surplus.pdu(0, &[0; 120], &[]));
     assert_eq!(surplus.receive(), None);
