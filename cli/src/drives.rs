@@ -8,7 +8,7 @@ use flashrig_firmware::profile::Builder;
 use flashrig_firmware::{Firmware, Profile};
 use flashrig_flash::Precondition;
 
-use crate::attachments::sockets as numbered;
+use crate::attachments::numbered;
 use crate::exit::wrong_input;
 use crate::state::{self, StateDir};
 use crate::{command_log, femu, output, stats};

@@ -54,14 +54,14 @@ pub(crate) struct Offer {
     pub(crate) paste: String,
 }
 
-/// The first drive's socket is `first`, and the others' are `first.1`, `first.2` and so on.
-pub(crate) fn sockets(first: &Path, drives: usize) -> Vec<PathBuf> {
-    let numbered = (1..drives).map(|number| {
+/// The first drive's socket or file is `first`, and the others' are `first.1`, `first.2` and so on.
+pub(crate) fn numbered(first: &Path, drives: usize) -> Vec<PathBuf> {
+    let others = (1..drives).map(|number| {
         let mut path = OsString::from(first);
         path.push(format!(".{number}"));
         path.into()
     });
-    std::iter::once(first.into()).chain(numbered).collect()
+    std::iter::once(first.into()).chain(others).collect()
 }
 
 /// A path as QEMU takes it, from any directory.

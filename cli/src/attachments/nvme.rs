@@ -7,7 +7,7 @@ use flashrig_attach::Runner;
 use flashrig_images::{QemuNeeds, RunDir, VmConfig};
 use serde_json::{Value, json};
 
-use super::{Attachment, Offer, absolute, sockets, strings, to_paste};
+use super::{Attachment, Offer, absolute, numbered, strings, to_paste};
 
 /// QEMU waits this many milliseconds, about 24 days, for a firmware that is at a breakpoint.
 const REPLY_TIMEOUT: u32 = i32::MAX as u32;
@@ -24,7 +24,7 @@ impl Options {
     pub(crate) fn offer(&self, runner: &mut Runner) -> anyhow::Result<Option<Offer>> {
         let Some(first) = &self.vfio_user else { return Ok(None) };
         let mut paths = Vec::new();
-        for (drive, socket) in sockets(first, runner.drives().len()).iter().enumerate() {
+        for (drive, socket) in numbered(first, runner.drives().len()).iter().enumerate() {
             paths.push(absolute(socket)?);
             runner.serve_vfio_user(drive, socket)?;
         }

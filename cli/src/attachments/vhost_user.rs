@@ -7,7 +7,7 @@ use flashrig_attach::Runner;
 use flashrig_images::{QemuNeeds, RunDir, VmConfig};
 use serde_json::{Value, json};
 
-use super::{Attachment, Offer, absolute, sockets, strings, to_paste};
+use super::{Attachment, Offer, absolute, numbered, strings, to_paste};
 
 /// With QEMU's default of 128, a deeper queue would wait in the guest, unlike over NVMe.
 const QUEUE_SIZE: u32 = 1024;
@@ -24,7 +24,7 @@ impl Options {
     pub(crate) fn offer(&self, runner: &mut Runner) -> anyhow::Result<Option<Offer>> {
         let Some(first) = &self.vhost_user else { return Ok(None) };
         let mut paths = Vec::new();
-        for (drive, socket) in sockets(first, runner.drives().len()).iter().enumerate() {
+        for (drive, socket) in numbered(first, runner.drives().len()).iter().enumerate() {
             paths.push(absolute(socket)?);
             runner.serve_vhost_user(drive, socket)?;
         }

@@ -13,7 +13,7 @@ use flashrig_workload::trace::{self, SpaceUnit, TimeUnit};
 use flashrig_workload::{Pace, Replay, Replayed, Report};
 
 use self::source::Source;
-use crate::attachments::sockets as numbered;
+use crate::attachments::numbered;
 use crate::exit::{Outcome, wrong_input};
 use crate::measure::{self, Time, Workload};
 
