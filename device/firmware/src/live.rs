@@ -11,7 +11,9 @@ impl Firmware {
     pub fn set(&mut self, settings: &[(String, String)]) -> Result<(), Error> {
         let profile = self.profile.with_live(settings)?;
         self.flash.retime(&profile.flash).expect("the profile is valid");
-        self.retune(0..profile.vectors().into(), settings);
+        if self.names(settings).any(|name| name.starts_with("interrupts.")) {
+            self.retune(0..profile.vectors().into(), settings);
+        }
         if profile.arbitration != self.profile.arbitration {
             let new = arbitration::named(&profile.arbitration).expect("the profile is valid");
             self.controllers.iter_mut().for_each(|controller| controller.arbiter = new());
