@@ -2,38 +2,33 @@
 #![allow(unsafe_code, reason = "the kernel uses the buffers while a request is in flight")]
 
 use std::fs::{self, File};
-use std::io::{self, Seek, SeekFrom};
+use std::io::{Seek, SeekFrom};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
-use std::time::Duration;
 
 use flashrig_nvme::io::{BlocksCdw12, DatasetCdw10, DatasetRange, IoOpcode};
-use flashrig_nvme::{Command, MEMORY_PAGE, Status};
-use io_uring::types::{Fd, FsyncFlags, SubmitArgs, Timespec};
-use io_uring::{IoUring, opcode, squeue};
-use memmap2::{MmapMut, MmapOptions};
+use flashrig_nvme::{Command, Status};
+use io_uring::types::{Fd, FsyncFlags};
+use io_uring::{cqueue, opcode, squeue};
 use rustix::fs::{FallocateFlags, Mode, OFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 use zerocopy::{FromBytes, IntoBytes};
 
+use crate::ring::Ring;
 use crate::{Completed, Drive, Error, Info, Nanos, Shape, Tag};
 
 /// `BLOCK_URING_CMD_DISCARD`, since Linux 6.12.
 const DISCARD: u32 = 0x1200;
-/// A sleep ends this long before the host's next submission, because timers fire late.
-const WAKE_EARLY: Nanos = Nanos::micros(500);
-const LONGEST_SLEEP: Nanos = Nanos::micros(1_000_000);
 
 /// A [`Drive`] that turns Read, Write, Flush, Write Zeroes and Dataset Management with one range
 /// into Linux's requests. It is for the real clock, and [`Drive::poll`] sleeps while it may.
 pub struct BlockDevice {
-    ring: IoUring,
+    ring: Ring<squeue::Entry, cqueue::Entry>,
     file: File,
-    buffers: MmapMut,
     info: Info,
     /// For each tag in flight, the result that means success, or why its command was refused.
-    expected: Vec<Option<Result<i32, Status>>>,
+    expected: Vec<Result<i32, Status>>,
 }
 
 impl BlockDevice {
@@ -59,21 +54,8 @@ impl BlockDevice {
         if capacity < block_size.into() {
             return Err(refused(&"it has no blocks"));
         }
-        let Shape { depth, buffer_bytes } = shape;
-        let ring = IoUring::new(depth.into())
-            .map_err(|cause| Error::Connection(format!("io_uring is not available ({cause})")))?;
-        let bytes = usize::from(depth) * buffer_bytes.next_multiple_of(MEMORY_PAGE);
-        let buffers = MmapOptions::new().len(bytes).no_reserve_swap().map_anon();
-        let info = Info { capacity, block_size, depth, buffer_bytes };
-        let expected = vec![None; depth.into()];
-        Ok(Self { ring, file, buffers: buffers.map_err(Error::Memory)?, info, expected })
-    }
-
-    /// Where the first `bytes` of a free tag's buffer start.
-    fn buffer(&self, tag: Tag, bytes: usize) -> usize {
-        assert!(self.expected[usize::from(tag)].is_none(), "tag {tag} is in use");
-        assert!(bytes <= self.info.buffer_bytes, "the transfer is larger than its buffer");
-        usize::from(tag) * self.info.buffer_bytes.next_multiple_of(MEMORY_PAGE)
+        let info = Info::of_layer(capacity, block_size, shape);
+        Ok(Self { ring: Ring::new(shape)?, file, info, expected: vec![Ok(0); info.depth.into()] })
     }
 
     fn translate(
@@ -83,7 +65,7 @@ impl BlockDevice {
         bytes: usize,
     ) -> Result<(squeue::Entry, i32), Status> {
         let fd = Fd(self.file.as_raw_fd());
-        let buffer = self.buffers.as_mut_ptr().wrapping_add(self.buffer(tag, bytes));
+        let buffer = self.ring.buffer_mut(tag, bytes).as_mut_ptr();
         let Info { capacity, block_size, .. } = self.info;
         let range = |slba: u64, blocks: u32| {
             let offset = slba.saturating_mul(block_size.into());
@@ -136,33 +118,18 @@ impl Drive for BlockDevice {
             Ok((entry, result)) => (entry, Ok(result)),
             Err(status) => (opcode::Nop::new().build(), Err(status)),
         };
-        self.expected[usize::from(tag)] = Some(expected);
-        // SAFETY: the entry names only the file and this tag's buffer. `buffer` keeps all else
-        // from that until the tag is reaped, and `drop` waits for the kernel.
-        let pushed = unsafe { self.ring.submission().push(&entry.user_data(tag.into())) };
-        pushed.expect("the ring has an entry for each tag");
+        self.expected[usize::from(tag)] = expected;
+        // SAFETY: the entry names only the file and this tag's buffer.
+        unsafe { self.ring.push(tag, &entry.user_data(tag.into())) };
     }
 
     fn poll(&mut self, now: Nanos, quiet_until: Nanos) -> Result<Nanos, Error> {
-        let sleep = quiet_until.0.saturating_sub((now + WAKE_EARLY).0).min(LONGEST_SLEEP.0);
-        let entered = if sleep > 0 {
-            let time = Timespec::from(Duration::from_nanos(sleep));
-            self.ring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&time))
-        } else if self.ring.submission().is_empty() {
-            Ok(0)
-        } else {
-            self.ring.submit()
-        };
-        match entered.as_ref().err().map(Errno::from_io_error) {
-            None | Some(Some(Errno::TIME | Errno::INTR | Errno::AGAIN)) => Ok(now),
-            Some(_) => entered.map(|_| now).map_err(|cause| Error::Connection(cause.to_string())),
-        }
+        self.ring.poll(now, quiet_until)
     }
 
     fn reap(&mut self, _: Nanos) -> Result<Option<Completed>, Error> {
-        let Some(entry) = self.ring.completion().next() else { return Ok(None) };
-        let tag = entry.user_data() as Tag;
-        let status = match self.expected[usize::from(tag)].take().expect("it was submitted") {
+        let Some((tag, entry)) = self.ring.pop() else { return Ok(None) };
+        let status = match self.expected[usize::from(tag)] {
             Err(status) => status,
             Ok(result) if result == entry.result() => Status::SUCCESS,
             Ok(_) if -entry.result() == Errno::OPNOTSUPP.raw_os_error() => Status::INVALID_OPCODE,
@@ -172,25 +139,10 @@ impl Drive for BlockDevice {
     }
 
     fn read_buffer(&self, tag: Tag, into: &mut [u8]) {
-        into.copy_from_slice(&self.buffers[self.buffer(tag, into.len())..][..into.len()]);
+        into.copy_from_slice(self.ring.buffer(tag, into.len()));
     }
 
     fn write_buffer(&mut self, tag: Tag, data: &[u8]) {
-        let start = self.buffer(tag, data.len());
-        self.buffers[start..][..data.len()].copy_from_slice(data);
-    }
-}
-
-impl Drop for BlockDevice {
-    fn drop(&mut self) {
-        let in_flight = self.expected.iter().flatten().count();
-        while self.ring.completion().len() < in_flight {
-            let waited = self.ring.submit_and_wait(in_flight);
-            if waited.is_err_and(|cause| cause.kind() != io::ErrorKind::Interrupted) {
-                // The kernel may still write to the buffers, so they must stay.
-                let spare = MmapMut::map_anon(1).expect("one page can be mapped");
-                return std::mem::forget(std::mem::replace(&mut self.buffers, spare));
-            }
-        }
+        self.ring.buffer_mut(tag, data.len()).copy_from_slice(data);
     }
 }

@@ -30,10 +30,13 @@ mod clock;
 mod driver;
 mod in_process;
 mod nodes;
+mod passthrough;
+mod ring;
 mod tcp;
 pub mod ublk;
 mod vfio;
 mod vfio_user;
+mod watch;
 
 use std::os::fd::BorrowedFd;
 
@@ -44,9 +47,11 @@ pub use self::block::BlockDevice;
 pub use self::clock::{Clock, RealClock, VirtualClock};
 pub use self::driver::{Driver, Shape, Wait};
 pub use self::in_process::InProcess;
+pub use self::passthrough::Passthrough;
 pub use self::tcp::{Tcp, TcpTarget};
 pub use self::vfio::{PciAddress, Vfio};
 pub use self::vfio_user::VfioUser;
+pub use self::watch::Watch;
 pub use flashrig_flash::{Nanos, Tag};
 
 /// After this long, one who sleeps for an interrupt looks for completions anyway.
@@ -91,12 +96,16 @@ pub struct Info {
 }
 
 impl Info {
+    /// For a [`Drive`] that is made of others.
+    pub fn of_layer(capacity: u64, block_size: u32, shape: Shape) -> Self {
+        Self { capacity, block_size, depth: shape.depth, buffer_bytes: shape.buffer_bytes }
+    }
+
     fn new(namespace: &IdentifyNamespace, shape: Shape) -> Result<Self, Error> {
         let block_size = 1u32.checked_shl(namespace.format().lbads.into());
         let block_size = block_size.ok_or(Error::Controller("has no usable format".into()))?;
         let capacity = namespace.nsze.saturating_mul(block_size.into());
-        let Shape { depth, buffer_bytes } = shape;
-        Ok(Self { capacity, block_size, depth, buffer_bytes })
+        Ok(Self::of_layer(capacity, block_size, shape))
     }
 }
 
@@ -110,6 +119,13 @@ pub struct Completed {
     pub status: Status,
     /// Completion dwords 0 and 1.
     pub result: u64,
+}
+
+impl Completed {
+    /// For a [`Drive`] that is made of others.
+    pub fn new(tag: Tag, status: Status, result: u64) -> Self {
+        Self { tag, status, result }
+    }
 }
 
 /// A namespace that takes NVMe commands. Each tag has a data buffer of its own.
@@ -147,4 +163,16 @@ pub trait Drive {
 
     /// Copies to it.
     fn write_buffer(&mut self, tag: Tag, data: &[u8]);
+
+    /// Runs an admin command to its end, with up to 4 KiB of `data` in the direction that its
+    /// opcode says. Gives completion dwords 0 and 1, or the status that it failed with, which is
+    /// Invalid Opcode where there is no admin queue. In virtual time it must not need the flash.
+    fn admin(
+        &mut self,
+        _now: Nanos,
+        _command: Command,
+        _data: &mut [u8],
+    ) -> Result<Result<u64, Status>, Error> {
+        Ok(Err(Status::INVALID_OPCODE))
+    }
 }

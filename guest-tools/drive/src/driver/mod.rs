@@ -9,10 +9,11 @@ mod wait;
 use std::os::fd::BorrowedFd;
 
 use flashrig_firmware::{Bus, SharedMemory};
-use flashrig_nvme::{Command, MEMORY_PAGE};
+use flashrig_nvme::{Command, MEMORY_PAGE, Status};
 
 pub use self::layout::Shape;
 use self::queue::{LAID_OUT, QueuePair};
+use self::start::Admin;
 pub use self::wait::Wait;
 use self::wait::Waiter;
 pub(crate) use self::wait::new_event;
@@ -57,6 +58,7 @@ pub struct Driver<D> {
     dma: SharedMemory,
     shape: Shape,
     info: Info,
+    admin_queue: QueuePair,
     queue: QueuePair,
     in_flight: Vec<bool>,
     waiter: Waiter,
@@ -127,5 +129,16 @@ impl<D: Device> Drive for Driver<D> {
     fn write_buffer(&mut self, tag: Tag, data: &[u8]) {
         assert!(tag < self.shape.depth && data.len() <= self.shape.buffer_bytes);
         self.dma.write(self.shape.buffer(tag), data).expect(LAID_OUT);
+    }
+
+    fn admin(
+        &mut self,
+        now: Nanos,
+        command: Command,
+        data: &mut [u8],
+    ) -> Result<Result<u64, Status>, Error> {
+        let (device, queue) = (&mut self.device, &mut self.admin_queue);
+        let now = if device.is_ahead_of(now) { device.run(now, now)? } else { now };
+        Admin { device, dma: &self.dma, queue, now }.exchange(command, data)
     }
 }

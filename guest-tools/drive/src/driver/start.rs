@@ -6,7 +6,7 @@ use flashrig_firmware::{Bus, SharedMemory};
 use flashrig_nvme::admin::{AdminOpcode, CreateCqCdw11, CreateSqCdw11, QueueCdw10};
 use flashrig_nvme::identify::{Cns, IdentifyNamespace};
 use flashrig_nvme::registers::{AdminQueueAttributes, Configuration, ControllerStatus, Register};
-use flashrig_nvme::{Command, Completion};
+use flashrig_nvme::{Command, Completion, Status};
 use zerocopy::IntoBytes;
 
 use super::layout::{self, PAGE, Shape};
@@ -20,10 +20,12 @@ const ADMIN_ENTRIES: u16 = 8;
 pub(super) const IO_QUEUE: u16 = 1;
 const PATIENCE: Duration = Duration::from_secs(30);
 
-struct Admin<'a, D> {
-    device: &'a mut D,
-    dma: &'a SharedMemory,
-    queue: QueuePair,
+pub(super) struct Admin<'a, D> {
+    pub(super) device: &'a mut D,
+    pub(super) dma: &'a SharedMemory,
+    pub(super) queue: &'a mut QueuePair,
+    /// Virtual time stands still at this.
+    pub(super) now: Nanos,
 }
 
 impl<D: Device> Driver<D> {
@@ -45,8 +47,9 @@ impl<D: Device> Driver<D> {
     ) -> Result<Self, Error> {
         let waiter = Waiter::new(wait, shape.depth, device.event())?;
         let (submissions, completions) = (layout::ADMIN_SUBMISSIONS, layout::ADMIN_COMPLETIONS);
-        let queue = QueuePair::new(0, ADMIN_ENTRIES.into(), submissions, completions);
-        let mut admin = Admin { device: &mut device, dma: &dma, queue };
+        let mut admin_queue = QueuePair::new(0, ADMIN_ENTRIES.into(), submissions, completions);
+        let mut admin =
+            Admin { device: &mut device, dma: &dma, queue: &mut admin_queue, now: Nanos::ZERO };
         admin.enable(shape)?;
         let namespace = admin.identify()?;
         let queue = admin.create_io_queue(shape, wait)?;
@@ -59,7 +62,7 @@ impl<D: Device> Driver<D> {
         }
         let info = Info::new(&namespace, shape)?;
         let in_flight = vec![false; shape.depth.into()];
-        Ok(Self { device, dma, shape, info, queue, in_flight, waiter })
+        Ok(Self { device, dma, shape, info, admin_queue, queue, in_flight, waiter })
     }
 }
 
@@ -71,7 +74,7 @@ impl<D: Device> Admin<'_, D> {
     ) -> Result<T, Error> {
         let started = Instant::now();
         while started.elapsed() < PATIENCE {
-            self.device.run(Nanos::ZERO, Nanos::ZERO)?;
+            self.device.run(self.now, self.now)?;
             if let Some(result) = check(self)? {
                 return Ok(result);
             }
@@ -109,10 +112,27 @@ impl<D: Device> Admin<'_, D> {
         self.configure(entry_sizes.with_en(true))
     }
 
-    fn run(&mut self, opcode: AdminOpcode, command: Command) -> Result<(), Error> {
-        self.queue.push(self.dma, &Command { opcode: opcode.0, ..command });
+    fn complete(&mut self, command: Command) -> Result<Completion, Error> {
+        self.queue.push(self.dma, &command);
         self.queue.announce(self.dma, self.device)?;
-        let status = self.wait("answer", |admin| Ok(admin.queue.pop(admin.dma)))?.status();
+        self.wait("answer", |admin| Ok(admin.queue.pop(admin.dma)))
+    }
+
+    /// As [`Drive::admin`](crate::Drive::admin).
+    pub(super) fn exchange(
+        &mut self,
+        command: Command,
+        data: &mut [u8],
+    ) -> Result<Result<u64, Status>, Error> {
+        assert!(data.len() <= PAGE as usize, "the transfer is larger than its buffer");
+        self.dma.write(layout::ADMIN_DATA, data).expect(LAID_OUT);
+        let entry = self.complete(Command { prp1: layout::ADMIN_DATA, prp2: 0, ..command })?;
+        self.dma.read(layout::ADMIN_DATA, data).expect(LAID_OUT);
+        Ok(if entry.status().is_success() { Ok(entry.result) } else { Err(entry.status()) })
+    }
+
+    fn run(&mut self, opcode: AdminOpcode, command: Command) -> Result<(), Error> {
+        let status = self.complete(Command { opcode: opcode.0, ..command })?.status();
         if !status.is_success() {
             return Err(Error::Controller(format!("refused {opcode:?} with {status:?}")));
         }
