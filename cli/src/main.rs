@@ -4,6 +4,7 @@ mod attachments;
 mod bench;
 mod command_log;
 mod control;
+mod daemon;
 mod doctor;
 mod driver;
 mod drives;

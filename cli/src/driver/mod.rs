@@ -1,17 +1,15 @@
 //! `flashrig driver`: flashrig's own NVMe driver on a drive of the guest, through VFIO.
 
 mod bench;
-mod daemon;
 mod neighbour;
 
 use std::path::{Path, PathBuf};
 
 use clap::{ValueEnum, value_parser};
-use flashrig_drive::ublk::Export;
 use flashrig_drive::{Driver, PciAddress, Shape, Wait};
 
-use crate::exit::{Outcome, wrong_input};
-use crate::output;
+use crate::exit::Outcome;
+use crate::{daemon, output};
 
 /// The largest request of the block device.
 const TRANSFER: usize = 128 << 10;
@@ -96,11 +94,7 @@ fn down(device: &Path) -> Outcome {
     let address = match device.to_string_lossy().parse() {
         Ok(address) => address,
         Err(_) => {
-            let export = Export::find(device)?;
-            if export.label() >> 32 != LABEL {
-                let device = device.display();
-                return Err(wrong_input(format!("{device} was not made by `flashrig driver up`")));
-            }
+            let export = daemon::find(device, LABEL, "driver up")?;
             export.remove()?;
             PciAddress(export.label() as u32)
         }
