@@ -1,0 +1,1 @@
+//! RioFS: a file system on ordered writes.
