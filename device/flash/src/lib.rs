@@ -15,15 +15,17 @@ mod precondition;
 mod stats;
 mod store;
 mod units;
+mod window;
 
 pub use config::{CacheConfig, Config, ConfigError, GcConfig, Geometry, Suspend, Timing};
-pub use engine::{DieStatus, Failure, Flash, Host, Location, PowerCut, Request, Tag};
+pub use engine::{DieStatus, Failure, Flash, Host, Location, Permit, PowerCut, Request, Tag};
 pub use folder::{Area, Folder, StateError};
 pub use ftl::victim::victim_policies;
 pub use memory::OutOfMemory;
 pub use precondition::{Precondition, PreconditionError};
 pub use stats::{ReadTime, Stats};
 pub use units::{Bytes, Nanos, PAGE};
+pub use window::WindowFormula;
 
 /// Opens a function in which users set breakpoints. A debugger stops at a function's first
 /// instruction, and sees the arguments only if that does not belong to an inlined callee.

@@ -60,6 +60,8 @@ pub struct Stats {
     pub blocks_levelled: u64,
     /// Times that a program or an erase made way for reads.
     pub suspensions: u64,
+    /// Collections that ran when they were not [permitted](crate::Permit) to, as space ran out.
+    pub broken_contracts: u64,
     /// Pages that hold current data. A level, which preconditioning does not reset.
     pub valid_pages: u64,
     /// Pages that are programmed and not yet erased. Also a level.

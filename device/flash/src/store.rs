@@ -54,6 +54,10 @@ impl Store {
         self.last
     }
 
+    pub(crate) fn in_use(&self) -> u32 {
+        self.last - self.freed.len() as u32
+    }
+
     /// A page with any content.
     pub(crate) fn allocate(&mut self, budget: &mut Budget) -> Result<Handle, OutOfMemory> {
         if let Some(handle) = self.freed.pop() {

@@ -44,12 +44,14 @@ pub(super) struct Die {
     gc_time: Nanos,
     gc_since: Nanos,
     /// Pages that cross the channel once they are sensed.
-    sensing: u32,
+    pub(super) sensing: u32,
     /// The one unit from the host that is queued or being programmed.
     pub(super) program: VecDeque<EntryId>,
     /// Whether a collection is queued or under way, and its latest step.
-    collecting: bool,
-    step: Step,
+    pub(super) collecting: bool,
+    pub(super) step: Step,
+    /// Whether that collection has run when it was not permitted to.
+    has_broken_contract: bool,
     /// Whether it is among the hungry dies.
     listed: bool,
 }
@@ -67,6 +69,7 @@ impl Die {
             program: VecDeque::new(),
             collecting: false,
             step: Step::Erase,
+            has_broken_contract: false,
             listed: true,
         }
     }
@@ -142,7 +145,11 @@ impl Flash {
                 let step = die.step;
                 self.ftl.finish_step(id, step);
                 match step {
-                    Step::Erase => self.dies[id].collecting = false,
+                    Step::Erase => {
+                        (self.dies[id].collecting, self.dies[id].has_broken_contract) =
+                            (false, false);
+                    }
+                    _ if !self.may_step(id, self.now) => self.dies[id].collecting = false,
                     _ if self.config.gc.preemptive => self.enqueue(id, Operation::Collect),
                     _ => return self.begin(id, Operation::Collect),
                 }
@@ -223,14 +230,33 @@ impl Flash {
 
     #[inline]
     fn begin_next(&mut self, die: DieId) {
-        if let Some(operation) = self.dies[die].queue.pop_front() {
-            self.begin(die, operation);
-        } else if self.gc_takes_time && self.ftl.urgency(die) > Urgency::None {
+        match self.dies[die].queue.pop_front() {
+            Some(Operation::Collect) if !self.may_step(die, self.now) => self.pause(die),
+            Some(operation) => self.begin(die, operation),
+            None if self.gc_takes_time && self.ftl.urgency(die) > Urgency::None => {
+                self.collect_if_permitted(die);
+            }
+            None => self.dies[die].switch_to(None, self.now),
+        }
+    }
+
+    fn collect_if_permitted(&mut self, die: DieId) {
+        if self.may_step(die, self.now) {
             self.dies[die].collecting = true;
             self.begin(die, Operation::Collect);
         } else {
             self.dies[die].switch_to(None, self.now);
+            self.await_window();
         }
+    }
+
+    /// Passes over a preemptive collection whose window has closed while it was queued.
+    #[cold]
+    fn pause(&mut self, die: DieId) {
+        self.dies[die].collecting = false;
+        self.review(die);
+        self.feed_dies();
+        self.begin_next(die);
     }
 
     #[inline(always)]
@@ -245,6 +271,11 @@ impl Flash {
     }
 
     fn begin_step(&mut self, die: DieId) {
+        if !self.step_fits(die, self.now)
+            && !std::mem::replace(&mut self.dies[die].has_broken_contract, true)
+        {
+            self.ftl.stats.broken_contracts += 1;
+        }
         self.dies[die].step = self.ftl.begin_step(die);
         match self.dies[die].step {
             Step::Read(place, pages) => self.begin_sense(die, place, pages),

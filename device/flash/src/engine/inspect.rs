@@ -50,6 +50,17 @@ impl Flash {
         self.ftl.mean_wear()
     }
 
+    /// The program units that it can take, spread over the dies, before one is forced to collect.
+    pub fn headroom(&self) -> u64 {
+        let least = (0..self.dies.len()).map(|die| self.ftl.headroom(die)).min();
+        least.unwrap_or(0) * self.dies.len() as u64
+    }
+
+    /// Whether all of it is known to read as zeros, as a new or preconditioned drive does.
+    pub fn is_blank(&self) -> bool {
+        self.ftl.store.in_use() == 0
+    }
+
     /// Where the byte at `offset` is; `None` past the capacity.
     pub fn locate(&self, offset: u64) -> Option<Location> {
         let page = (offset < self.config.capacity).then(|| page_of(offset))?;

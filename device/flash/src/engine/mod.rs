@@ -2,6 +2,8 @@
 //! link, and wait wherever another is ahead of them.
 
 mod dies;
+mod forecast;
+mod gate;
 mod inspect;
 mod pace;
 mod power;
@@ -15,6 +17,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use self::dies::Die;
+use self::forecast::Track;
+use self::gate::Gate;
+pub use self::gate::Permit;
 pub use self::inspect::{DieStatus, Location};
 use self::pace::Pace;
 pub use self::power::PowerCut;
@@ -39,6 +44,8 @@ pub type Tag = u16;
 pub enum Request {
     /// Passes the range's bytes to [`Host::deliver`].
     Read(Range<u64>),
+    /// Likewise, but ends at once with [`Failure::Busy`] if garbage collection would delay it.
+    ReadUnlessBusy(Range<u64>),
     /// Takes the range's bytes from [`Host::fetch`].
     Write {
         /// Where they go.
@@ -57,7 +64,7 @@ pub enum Request {
     Flush,
 }
 
-/// Why a write stopped. The pages before that point are written.
+/// Why a request stopped. A write has written the pages before that point.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub enum Failure {
@@ -65,6 +72,8 @@ pub enum Failure {
     Transfer,
     /// The page could not be stored; [`Flash::out_of_memory`] has the figures.
     OutOfMemory,
+    /// Garbage collection would have delayed the read for about this long.
+    Busy(Nanos),
 }
 
 /// The other end of the link. Offsets count from the start of the request.
@@ -112,6 +121,9 @@ pub struct Flash {
     channels: Vec<Serial>,
     dies: Vec<Die>,
     calendar: Calendar,
+    gate: Gate,
+    /// Room for a forecast, so that it need not allocate.
+    tracks: Vec<Track>,
 
     /// Writes that wait for room in the cache.
     admitting: VecDeque<Tag>,
@@ -147,6 +159,8 @@ impl Flash {
             channels: Vec::new(),
             dies: (0..layout.dies as usize).map(|die| Die::new(die % channels)).collect(),
             calendar: Calendar::new(),
+            gate: Gate::OPEN,
+            tracks: Vec::with_capacity(config.geometry.dies as usize),
             admitting: VecDeque::new(),
             flushing: VecDeque::new(),
             hungry: VecDeque::new(),
@@ -169,7 +183,8 @@ impl Flash {
         };
         self.cache = Cache::new(slots, (slots as f64 * config.cache.retain) as usize);
         self.slots = std::iter::repeat_with(idle).take(config.tags.into()).collect();
-        (self.processor, self.calendar) = (Serial::default(), Calendar::new());
+        (self.processor, self.calendar, self.gate) =
+            (Serial::default(), Calendar::new(), Gate::OPEN);
         self.to_host = Link::new(config.timing.link_bandwidth);
         self.from_host = Link::new(config.timing.link_bandwidth);
         self.channels = vec![Serial::default(); channels];
@@ -199,7 +214,10 @@ impl Flash {
     #[inline(always)]
     pub fn submit(&mut self, now: Nanos, tag: Tag, request: Request) {
         let cursor = match &request {
-            Request::Read(range) | Request::Write { range, .. } | Request::Zero { range, .. } => {
+            Request::Read(range)
+            | Request::ReadUnlessBusy(range)
+            | Request::Write { range, .. }
+            | Request::Zero { range, .. } => {
                 assert!(range.start < range.end && range.end <= self.config.capacity);
                 range.start
             }
@@ -270,6 +288,7 @@ impl Flash {
                 self.operation_ended(subject as DieId, host);
             }
             Event::Returned => self.release(subject as Tag, host),
+            Event::Opened => self.opened(),
             Event::Arrived => self.arrive(subject as Tag, host),
         }
     }
@@ -283,6 +302,7 @@ impl Flash {
     fn start(&mut self, tag: Tag, host: &mut impl Host) {
         match &self.slots[usize::from(tag)].request {
             Request::Read(range) => self.read(tag, range.start..range.end, host),
+            Request::ReadUnlessBusy(range) => self.read_unless_busy(tag, range.clone(), host),
             Request::Write { .. } => self.write(tag, host),
             Request::Zero { range, .. } => self.zero(tag, range.clone(), host),
             Request::Flush => self.flush(tag, host),

@@ -46,6 +46,17 @@ impl Pace {
         self.program[self.type_of(place)]
     }
 
+    /// The mean time to sense, and to program.
+    pub(super) fn mean(&self) -> (Nanos, Nanos) {
+        let mean = |times: &[Nanos; 3]| Nanos(times.iter().map(|time| time.0).sum::<u64>() / 3);
+        (mean(&self.sense), mean(&self.program))
+    }
+
+    /// Those of the slowest type of page.
+    pub(super) fn longest(&self) -> (Nanos, Nanos) {
+        (self.sense[1].max(self.sense[2]), self.program[1].max(self.program[2]))
+    }
+
     #[inline(always)]
     fn type_of(&self, place: PhysicalPage) -> usize {
         match self.types {

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::dies::Operation;
 use super::resources::Event;
-use super::{Flash, Host, Tag, page_of, part_of_page};
+use super::{Failure, Flash, Host, Tag, page_of, part_of_page};
 use crate::stats::ReadTime;
 use crate::store::Handle;
 use crate::units::PhysicalPage;
@@ -17,6 +17,16 @@ struct Run {
 }
 
 impl Flash {
+    #[inline(never)]
+    pub(super) fn read_unless_busy(&mut self, tag: Tag, range: Range<u64>, host: &mut impl Host) {
+        let mut tracks = std::mem::take(&mut self.tracks);
+        let delay = self.forecast(self.now, range.clone(), &mut tracks);
+        self.tracks = tracks;
+        let Some(delay) = delay else { return self.read(tag, range, host) };
+        self.slots[usize::from(tag)].outcome = Err(Failure::Busy(delay));
+        self.release(tag, host);
+    }
+
     pub(super) fn read(&mut self, tag: Tag, range: Range<u64>, host: &mut impl Host) {
         let unit = self.ftl.layout.unit_pages;
         let mut run: Option<Run> = None;

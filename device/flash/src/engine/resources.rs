@@ -17,6 +17,10 @@ impl Serial {
         self.free_at = self.free_at.max(now) + length;
         self.free_at
     }
+
+    pub(super) fn free_at(&self) -> Nanos {
+        self.free_at
+    }
 }
 
 /// One direction of the host link.
@@ -57,6 +61,8 @@ pub(super) enum Event {
     Transferred,
     /// By die.
     Sensed,
+    /// Collections may go on; with no subject.
+    Opened,
     /// By die.
     Programmed,
     /// By die.
@@ -89,7 +95,7 @@ impl Calendar {
         };
         // As a tree, because this is on the path from each event to the next.
         let reads =
-            earlier(pair(Event::Returned, Event::Transferred), pair(Event::Sensed, Event::Sensed));
+            earlier(pair(Event::Returned, Event::Transferred), pair(Event::Sensed, Event::Opened));
         let rest =
             earlier(pair(Event::Programmed, Event::Erased), pair(Event::Arrived, Event::Decoded));
         earlier(reads, rest)
@@ -104,6 +110,11 @@ impl Calendar {
         } else {
             list.insert(list.partition_point(|event| event.0 <= at), (at, subject));
         }
+    }
+
+    /// The time of a subject's event of a kind.
+    pub(super) fn find(&self, kind: Event, subject: u64) -> Option<Nanos> {
+        self.lists[kind as usize].iter().find(|event| event.1 == subject).map(|event| event.0)
     }
 
     /// Removes a subject's event of a kind.

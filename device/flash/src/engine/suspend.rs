@@ -22,6 +22,12 @@ impl Interruptible {
     pub(super) fn is_suspended_collection(&self) -> bool {
         self.is_suspended && matches!(self.operation, Operation::Collect)
     }
+
+    /// None unless it would make way for one more read behind so many; then whether it has yet to
+    /// be set aside.
+    pub(super) fn makes_way(&self, waiting: usize) -> Option<bool> {
+        (waiting < self.reads_left as usize).then_some(!self.is_suspended)
+    }
 }
 
 impl Flash {

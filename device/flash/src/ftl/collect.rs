@@ -38,10 +38,30 @@ impl Ftl {
     pub(crate) fn urgency(&self, die: DieId) -> Urgency {
         let die = &self.dies[die];
         match die.pool.len() {
-            free if free > self.layout.background || die.collectable == 0 => Urgency::None,
+            free if free > self.layout.background => Urgency::None,
+            _ if die.collectable == 0 && die.collection.victim.is_none() => Urgency::None,
             free if free > self.layout.forced => Urgency::Background,
             _ => Urgency::Forced,
         }
+    }
+
+    /// The pages that the die's collection has read and not programmed, and those that it has yet
+    /// to read. None without a victim.
+    pub(crate) fn left_to_collect(&self, die: DieId) -> Option<(u32, u32)> {
+        let Collection { victim, carried, .. } = &self.dies[die].collection;
+        let block =
+            &self.blocks[(self.first_page(die, (*victim)?) / self.layout.block_pages) as usize];
+        let still_valid =
+            carried.iter().filter(|&&place| self.media.owner(place).is_some()).count();
+        Some((carried.len() as u32, block.valid - still_valid as u32))
+    }
+
+    /// The program units that the die can take from the host before it is forced to collect.
+    pub(crate) fn headroom(&self, die: DieId) -> u64 {
+        let die = &self.dies[die];
+        let Some(blocks) = die.pool.len().checked_sub(self.layout.forced + 1) else { return 0 };
+        let open = die.frontiers[Writer::Host as usize].len() as u64;
+        (u64::from(blocks * self.layout.block_pages) + open) / u64::from(self.layout.unit_pages)
     }
 
     /// Starts the die's next step, on a new victim if it has none. The die's urgency must have

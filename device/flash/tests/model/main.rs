@@ -7,6 +7,7 @@ mod simulation;
 mod state;
 mod timing;
 mod wear;
+mod windows;
 
 use flashrig_flash::{Config, Failure, Flash, Host, Nanos, Request, Tag};
 
@@ -48,8 +49,10 @@ impl Rig {
 
     /// Submits with a buffer of `fill` bytes.
     fn submit(&mut self, tag: Tag, request: Request, fill: u8) {
-        if let (Request::Read(range) | Request::Write { range, .. }, true) =
-            (&request, self.flash.config().keep_data)
+        if let (
+            Request::Read(range) | Request::ReadUnlessBusy(range) | Request::Write { range, .. },
+            true,
+        ) = (&request, self.flash.config().keep_data)
         {
             self.host.data[usize::from(tag)] = vec![fill; (range.end - range.start) as usize];
         }

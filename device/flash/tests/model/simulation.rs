@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use flashrig_flash::{Location, Precondition, Stats, Suspend, victim_policies};
+use flashrig_flash::{Location, Permit, Precondition, Stats, Suspend, victim_policies};
 
 use super::*;
 
@@ -79,9 +79,15 @@ fn simulate(seed: u64, tamper: bool) -> Result<(Stats, Nanos), String> {
     let mut expected = vec![0u8; config.capacity as usize];
     let mut in_service: [Option<Request>; DEPTH] = Default::default();
 
+    if seed % 2 == 1 {
+        let length = Nanos::micros(random.u64(100..20_000));
+        rig.flash.permit_gc(rig.now, Permit::Windows { start: length, length, turns: 3, turn: 1 });
+    }
     let mut left = 3000;
     while left > 0 || in_service.iter().any(Option::is_some) {
         let request = random_request(&mut random, config.capacity);
+        let forecast = rig.flash.gc_delay(rig.now, 0..config.capacity.min(16 * K4));
+        assert_ne!(forecast, Some(Nanos::ZERO));
         let new = span(&request);
         let mut others = in_service.iter().flatten().map(span);
         let is_clear = others.all(|other| other.end <= new.start || new.end <= other.start);
@@ -120,6 +126,7 @@ fn simulate(seed: u64, tamper: bool) -> Result<(Stats, Nanos), String> {
     if !config.cache.protected && places.any(|place| place == Some(Location::Cached)) {
         return Err(format!("seed {seed}: a flush left a page in the cache"));
     }
+    rig.flash.permit_gc(rig.now, Permit::Always);
     rig.settle();
     rig.run(read(0, config.capacity));
     if rig.host.data[0] != expected {
