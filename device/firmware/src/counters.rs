@@ -49,6 +49,9 @@ impl Firmware {
         (log.gc_pages_moved, log.padding_pages) = (flash.gc_pages_moved, flash.padding_pages);
         (log.blocks_erased, log.blocks_levelled) = (flash.blocks_erased, flash.blocks_levelled);
         (log.valid_pages, log.used_pages) = (flash.valid_pages, flash.used_pages);
+        (log.fast_failed_reads, log.broken_contracts) =
+            (health.fast_failed_reads, flash.broken_contracts);
+        log.blank = self.flash.is_blank().into();
         for die in self.flash.dies(self.now) {
             log.dies += 1;
             log.free_blocks += u64::from(die.free_blocks);

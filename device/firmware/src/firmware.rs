@@ -12,6 +12,7 @@ use crate::faults::Faults;
 use crate::health::Health;
 use crate::namespace::Namespace;
 use crate::pmr::Pmr;
+use crate::predictable::Predictable;
 use crate::profile::Profile;
 use crate::service::{Finished, Hosts, Job, Work};
 use crate::transport::{ADMIN_QUEUE, QueueId, Response, Transport};
@@ -41,6 +42,7 @@ pub struct Firmware {
     pmr: Option<Pmr>,
     pub(crate) health: Health,
     pub(crate) faults: Faults,
+    pub(crate) predictable: Predictable,
     pub(crate) command_log: Option<CommandLog>,
     pub(crate) controllers: Vec<Controller>,
     pub(crate) jobs: Vec<Job>,
@@ -91,6 +93,7 @@ impl Firmware {
             namespace: Namespace::new(config.capacity, profile.block_size, serial),
             health: Health::default(),
             faults,
+            predictable: Predictable::default(),
             command_log: None,
             controllers: Vec::new(),
             jobs: std::iter::repeat_with(Job::default).take(tags).collect(),
@@ -195,6 +198,9 @@ impl Firmware {
         }
         self.finished.clear();
 
+        if self.predictable.is_enabled {
+            self.watch_predictable();
+        }
         if self.has_chores {
             self.do_chores();
         }
@@ -218,7 +224,7 @@ impl Firmware {
     }
 
     fn next_own_deadline(&self) -> Nanos {
-        self.next_interrupt().min(self.faults.next_deadline())
+        self.next_interrupt().min(self.faults.next_deadline()).min(self.predictable.next_deadline())
     }
 
     fn next_interrupt(&self) -> Nanos {
@@ -368,8 +374,10 @@ impl Firmware {
 
     fn flash_finished(&mut self, tag: Tag, at: Nanos, outcome: Result<(), Failure>) {
         let job = &mut self.jobs[usize::from(tag)];
-        if let Err(Failure::OutOfMemory) = outcome {
-            job.status = Status::CAPACITY_EXCEEDED;
+        match outcome {
+            Err(Failure::OutOfMemory) => job.status = Status::CAPACITY_EXCEEDED,
+            Err(Failure::Busy(delay)) => return self.fail_fast(tag, at, delay),
+            _ => {}
         }
         let (mut status, work) = (job.status, job.work);
         match work {
@@ -401,7 +409,10 @@ impl Firmware {
             return;
         }
         let job = &self.jobs[usize::from(tag)];
-        if !status.is_success() {
+        if status == Status::FAST_FAILED {
+            // The host asked for it, so it is no entry for the error log.
+            self.health.fast_failed_reads += 1;
+        } else if !status.is_success() {
             self.health.log_failure(job.queue, &job.command, status);
         } else if job.queue != ADMIN_QUEUE {
             crate::io::count(&mut self.health, &job.command, work, job.bytes, read_time);

@@ -47,6 +47,7 @@ pub(crate) struct Health {
     pub(crate) interrupts: u64,
     pub(crate) urgent_commands: u64,
     pub(crate) barrier_commands: u64,
+    pub(crate) fast_failed_reads: u64,
     pub(crate) faults_injected: u64,
     pub(crate) read_time: ReadTime,
     pub(crate) write_time: Nanos,

@@ -7,6 +7,7 @@ use flashrig_nvme::io::{
     BlocksCdw12, DatasetCdw10, DatasetCdw11, DatasetRange, HintsCdw13, IoOpcode,
 };
 use flashrig_nvme::logs::Effects;
+use flashrig_nvme::predictable::FAILED_FAST;
 use flashrig_nvme::{ALL_NAMESPACES, Command, CommandFlags, Status};
 use zerocopy::IntoBytes;
 
@@ -66,6 +67,12 @@ impl Firmware {
         }
         self.flash.submit(now, tag, Request::Zero { range, fua: false });
         true
+    }
+
+    /// Ends a read that would have waited `delay` for garbage collection.
+    pub(crate) fn fail_fast(&mut self, tag: Tag, at: Nanos, delay: Nanos) {
+        let micros = delay.0.div_ceil(1000).clamp(1, u32::MAX.into());
+        self.complete(tag, at, Status::FAST_FAILED, u64::from(FAILED_FAST) << 32 | micros);
     }
 
     fn check_io(&self, command: &Command) -> Result<Handler, Status> {
@@ -132,7 +139,10 @@ pub(crate) fn count(
 
 fn read(firmware: &mut Firmware, tag: Tag, port: usize, command: &Command) -> Started {
     let range = firmware.begin_transfer(tag, port, command, Work::Read)?;
-    firmware.submit(tag, Request::Read(range))
+    match HintsCdw13::from(command.cdw13).pl() {
+        HintsCdw13::FAIL_FAST => firmware.submit(tag, Request::ReadUnlessBusy(range)),
+        _ => firmware.submit(tag, Request::Read(range)),
+    }
 }
 
 fn compare(firmware: &mut Firmware, tag: Tag, port: usize, command: &Command) -> Started {

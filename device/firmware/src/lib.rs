@@ -18,6 +18,7 @@ mod namespace;
 mod pcie;
 mod pmr;
 mod power;
+mod predictable;
 pub mod profile;
 mod service;
 mod transport;

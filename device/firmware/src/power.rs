@@ -73,6 +73,7 @@ impl Firmware {
         let cut = self.flash.power_cut(seed, 0);
         self.fetched.clear();
         self.faults.held.clear();
+        self.predictable = Default::default();
         for tag in 0..self.jobs.len() {
             if self.jobs[tag].work != Work::None {
                 self.jobs[tag].ranges.clear();

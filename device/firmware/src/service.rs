@@ -21,6 +21,8 @@ pub(crate) enum Work {
     Other,
     /// The end of the commands from this submission queue.
     DeleteQueue(QueueId),
+    /// The end of garbage collection, for a deterministic window.
+    Settle,
     /// The flush of a shutdown, which is no command.
     Shutdown,
 }

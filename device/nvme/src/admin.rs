@@ -100,6 +100,8 @@ pub struct AsyncEvent {
 impl AsyncEvent {
     pub const INVALID_DOORBELL_REGISTER: Self = Self::new().with_log_page(1);
     pub const INVALID_DOORBELL_VALUE: Self = Self::new().with_information(1).with_log_page(1);
+    pub const PREDICTABLE_LATENCY: Self =
+        Self::new().with_kind(2).with_information(4).with_log_page(0x0b);
     pub const TEMPERATURE_THRESHOLD: Self =
         Self::new().with_kind(1).with_information(1).with_log_page(2);
 }

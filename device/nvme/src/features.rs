@@ -15,6 +15,10 @@ open_enum! {
         WRITE_ATOMICITY = 0x0a,
         ASYNC_EVENT_CONFIGURATION = 0x0b,
         KEEP_ALIVE_TIMER = 0x0f,
+        READ_RECOVERY_LEVEL = 0x12,
+        PREDICTABLE_LATENCY = 0x13,
+        PREDICTABLE_LATENCY_WINDOW = 0x14,
+        ARRAY = 0xd0,
         INTERRUPT_POLICY = 0xd1,
     }
 }

@@ -12,6 +12,7 @@ open_enum! {
         CONTROLLER = 0x01,
         ACTIVE_NAMESPACES = 0x02,
         NAMESPACE_DESCRIPTORS = 0x03,
+        NVM_SETS = 0x04,
     }
 }
 
@@ -93,6 +94,19 @@ wire_struct! {
         pub mp: u16,
         reserved2: [u8; 30],
     }
+}
+
+/// CTRATT, controller attributes.
+#[bitfield(u32)]
+pub struct ControllerAttributes {
+    pub extended_host_id: bool,
+    __: bool,
+    pub nvm_sets: bool,
+    pub read_recovery_levels: bool,
+    pub endurance_groups: bool,
+    pub predictable_latency: bool,
+    #[bits(26)]
+    __: u32,
 }
 
 /// OACS, optional admin commands.

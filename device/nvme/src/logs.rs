@@ -2,7 +2,8 @@
 
 use bitfield_struct::bitfield;
 
-use crate::Command;
+use crate::admin::AdminOpcode;
+use crate::{ALL_NAMESPACES, Command};
 
 open_enum! {
     LogPage(u8) {
@@ -10,6 +11,9 @@ open_enum! {
         SMART = 0x02,
         FIRMWARE_SLOTS = 0x03,
         COMMAND_EFFECTS = 0x05,
+        ENDURANCE_GROUP = 0x09,
+        PREDICTABLE_LATENCY = 0x0a,
+        PREDICTABLE_LATENCY_EVENTS = 0x0b,
         COUNTERS = 0xc0,
     }
 }
@@ -25,6 +29,17 @@ pub struct LogCdw10 {
 }
 
 impl Command {
+    /// Get Log Page for the first `bytes` of a page, up to 256 KiB.
+    pub fn get_log(page: LogPage, bytes: usize) -> Self {
+        let cdw10 = LogCdw10::new().with_lid(page.0).with_numdl((bytes / 4 - 1) as u16).into();
+        Self { opcode: AdminOpcode::GET_LOG_PAGE.0, nsid: ALL_NAMESPACES, cdw10, ..Self::default() }
+    }
+
+    /// The NVM Set or Endurance Group that a Get Log Page command is about.
+    pub fn log_subject(&self) -> u16 {
+        (self.cdw11 >> 16) as u16
+    }
+
     /// The bytes that a Get Log Page command asks for.
     pub fn log_bytes(&self) -> u64 {
         let upper = u64::from(self.cdw11 as u16);
@@ -157,7 +172,9 @@ wire_struct! {
         pub read_transfer_ns: u64,
         pub write_ns: u64,
         pub drive_ns: u64,
-        reserved: [u64; 32],
+        pub broken_contracts: u64,
+        pub blank: u64,
+        reserved: [u64; 30],
     }
 }
 

@@ -1,4 +1,4 @@
-//! What waits for commands in service to end: start-up, queue deletion and shutdown.
+//! What waits for other work to end: start-up, queue deletion, a deterministic window and shutdown.
 
 use flashrig_flash::{Request, Tag};
 use flashrig_nvme::Status;
@@ -6,14 +6,18 @@ use flashrig_nvme::Status;
 use crate::controller::State;
 use crate::firmware::Firmware;
 use crate::service::{Job, Work};
-use crate::transport::ADMIN_QUEUE;
+use crate::transport::{ADMIN_QUEUE, QueueId};
 
 impl Firmware {
     /// Takes each chore as far as it can go, and notes whether any is left.
     pub(crate) fn do_chores(&mut self) {
         self.has_chores = false;
         for tag in 0..self.jobs.len() {
-            self.try_deletion(tag as Tag);
+            match self.jobs[tag].work {
+                Work::DeleteQueue(queue) => self.try_deletion(tag as Tag, queue),
+                Work::Settle => self.try_settling(tag as Tag),
+                _ => {}
+            }
         }
         for port in 0..self.controllers.len() {
             self.post_events(port);
@@ -29,12 +33,8 @@ impl Firmware {
         }
     }
 
-    fn try_deletion(&mut self, tag: Tag) {
-        let Job { work: Work::DeleteQueue(queue), port, generation, .. } =
-            self.jobs[usize::from(tag)]
-        else {
-            return;
-        };
+    fn try_deletion(&mut self, tag: Tag, queue: QueueId) {
+        let Job { port, generation, .. } = self.jobs[usize::from(tag)];
         if generation == self.controllers[port].generation {
             let holds_it = |job: &Job| (job.port, job.queue) == (port, queue);
             if self.jobs.iter().any(|job| job.work != Work::None && holds_it(job)) {

@@ -8,9 +8,10 @@ use flashrig_nvme::features::{
     InterruptVectorConfiguration, NumberOfQueues, PowerManagement, Select, TemperatureThreshold,
 };
 use flashrig_nvme::logs::CriticalWarning;
+use flashrig_nvme::predictable::NOTICES;
 use flashrig_nvme::{ALL_NAMESPACES, Status};
 
-use super::{Call, Outcome, Reply, require};
+use super::{Call, Outcome, Reply, predictable, require};
 use crate::firmware::Firmware;
 use crate::health::{KELVIN, WARNING_KELVIN};
 use crate::interrupts::Interrupts;
@@ -27,7 +28,8 @@ pub(crate) struct Features {
     error_recovery: ErrorRecovery,
     write_cache: bool,
     disable_normal_atomicity: bool,
-    events: AsyncEventConfiguration,
+    pub(super) events: AsyncEventConfiguration,
+    pub(super) recovery_level: u32,
 }
 
 impl Default for Features {
@@ -40,6 +42,7 @@ impl Default for Features {
             write_cache: true,
             disable_normal_atomicity: false,
             events: AsyncEventConfiguration::new(),
+            recovery_level: predictable::DEFAULT_RECOVERY_LEVEL,
         }
     }
 }
@@ -66,6 +69,9 @@ impl Firmware {
 pub(super) fn get(call: &mut Call) -> Outcome {
     let cdw10 = FeaturesCdw10::from(call.command.cdw10);
     let (feature, argument) = (Feature(cdw10.fid()), call.command.cdw11);
+    if predictable::has(feature) {
+        return predictable::get(call, cdw10);
+    }
     let (profile, controller) = (&call.firmware.profile, &call.firmware.controllers[call.port]);
     let current = value(feature, argument, &controller.features, &controller.interrupts, profile)?;
     let per_namespace = feature == Feature::ERROR_RECOVERY;
@@ -145,6 +151,10 @@ pub(super) fn set(call: &mut Call) -> Outcome {
     let cdw10 = FeaturesCdw10::from(call.command.cdw10);
     let (feature, new) = (Feature(cdw10.fid()), call.command.cdw11);
     let is_named = names_the_namespace(call);
+    if predictable::has(feature) {
+        require(is_named, Status::INVALID_NAMESPACE)?;
+        return predictable::set(call, cdw10);
+    }
     let (profile, controller) = (&call.firmware.profile, &mut call.firmware.controllers[call.port]);
     let (features, interrupts) = (&mut controller.features, &mut controller.interrupts);
     // This refuses whatever does not exist.
@@ -210,7 +220,8 @@ pub(super) fn set(call: &mut Call) -> Outcome {
         }
         Feature::WRITE_ATOMICITY => features.disable_normal_atomicity = new & 1 != 0,
         Feature::ASYNC_EVENT_CONFIGURATION => {
-            features.events = AsyncEventConfiguration::from(new).with_notices(0);
+            let warnings = AsyncEventConfiguration::from(new).with_notices(0);
+            features.events = (warnings.into_bits() | new & NOTICES).into();
         }
         _ => return Err(Status::INVALID_FIELD),
     }

@@ -3,19 +3,21 @@
 use flashrig_flash::PAGE;
 use flashrig_nvme::admin::AdminOpcode;
 use flashrig_nvme::identify::{
-    Cns, DeallocateFeatures, EntrySizes, FirmwareUpdates, IDENTIFY_BYTES, IdentifyController,
-    IdentifyNamespace, LbaFormat, LogPageAttributes, OptionalAdminCommands, OptionalIoCommands,
-    UuidDescriptor, VolatileWriteCache, padded,
+    Cns, ControllerAttributes, DeallocateFeatures, EntrySizes, FirmwareUpdates, IDENTIFY_BYTES,
+    IdentifyController, IdentifyNamespace, LbaFormat, LogPageAttributes, OptionalAdminCommands,
+    OptionalIoCommands, UuidDescriptor, VolatileWriteCache, padded,
 };
 use flashrig_nvme::io::IoOpcode;
+use flashrig_nvme::predictable::NOTICES;
 use flashrig_nvme::registers::VERSION;
 use flashrig_nvme::{ALL_NAMESPACES, Command, Completion, MEMORY_PAGE, Status};
 use zerocopy::IntoBytes;
 
-use super::{Call, Outcome, events, fabrics, require};
+use super::{Call, Outcome, events, fabrics, predictable, require};
 use crate::firmware::Firmware;
 use crate::health::{CRITICAL_KELVIN, ERROR_LOG_ENTRIES, WARNING_KELVIN};
 use crate::namespace::{FORMATS, NAMESPACE_ID, Namespace};
+use crate::predictable::SET;
 use crate::transport::Kind;
 use crate::{MAX_TRANSFER, VENDOR_ID};
 
@@ -44,6 +46,9 @@ pub(super) fn identify(call: &mut Call) -> Outcome {
             require(nsid == NAMESPACE_ID, Status::INVALID_NAMESPACE)?;
             put(UuidDescriptor::new(namespace.uuid()).as_bytes());
         }
+        Cns::NVM_SETS => {
+            put(predictable::sets(call.firmware, call.command.cdw11 as u16).as_bytes())
+        }
         _ => return Err(Status::INVALID_FIELD),
     }
     call.send(&data)
@@ -70,6 +75,14 @@ fn controller(firmware: &Firmware, port: usize) -> IdentifyController {
         .with_format(has_admin(AdminOpcode::FORMAT))
         .with_doorbell_buffer_config(has_admin(AdminOpcode::DOORBELL_BUFFER_CONFIG))
         .into();
+    id.ctratt = ControllerAttributes::new()
+        .with_nvm_sets(true)
+        .with_read_recovery_levels(true)
+        .with_endurance_groups(true)
+        .with_predictable_latency(true)
+        .into();
+    (id.oaes, id.rrls) = (NOTICES, predictable::RECOVERY_LEVELS);
+    (id.nsetidmax, id.endgidmax) = (SET, SET);
     id.acl = 3;
     id.aerl = events::MAX_REQUESTS as u8 - 1;
     id.frmw = FirmwareUpdates::new().with_first_slot_read_only(true).with_slots(1).into();
@@ -106,6 +119,7 @@ fn describe(namespace: &Namespace, kind: Kind) -> IdentifyNamespace {
     id.nlbaf = FORMATS.len() as u8 - 1;
     // Each association has a controller of its own, and they share the namespace.
     id.nmic = (kind == Kind::Fabrics).into();
+    (id.nvmsetid, id.endgid) = (SET, SET);
     id.flbas = namespace.format;
     id.dlfeat =
         DeallocateFeatures::new().with_read_value(1).with_write_zeroes_deallocates(true).into();

@@ -7,10 +7,11 @@ use flashrig_nvme::logs::{EffectsLog, ErrorEntry, FirmwareSlotLog, LogCdw10, Log
 use flashrig_nvme::{ALL_NAMESPACES, Status};
 use zerocopy::IntoBytes;
 
-use super::{Call, Outcome, identify, require};
+use super::{Call, Outcome, identify, predictable, require};
 use crate::firmware::Firmware;
 use crate::health::{ERROR_LOG_ENTRIES, KELVIN};
 use crate::namespace::NAMESPACE_ID;
+use crate::predictable::SET;
 use crate::{Kind, MAX_TRANSFER};
 
 const MINUTE: u64 = 60_000_000_000;
@@ -27,6 +28,19 @@ pub(super) fn get(call: &mut Call) -> Outcome {
         }
         LogPage::FIRMWARE_SLOTS => firmware_slots().as_bytes().to_vec(),
         LogPage::COMMAND_EFFECTS => effects(call.kind()).as_bytes().to_vec(),
+        LogPage::ENDURANCE_GROUP | LogPage::PREDICTABLE_LATENCY
+            if call.command.log_subject() != SET =>
+        {
+            return Err(Status::INVALID_FIELD);
+        }
+        LogPage::ENDURANCE_GROUP => {
+            let smart = smart(call.firmware, call.port);
+            predictable::endurance_log(call.firmware, &smart).as_bytes().to_vec()
+        }
+        LogPage::PREDICTABLE_LATENCY => call.firmware.predictable_log().as_bytes().to_vec(),
+        LogPage::PREDICTABLE_LATENCY_EVENTS => {
+            predictable::aggregate_log(call.firmware).as_bytes().to_vec()
+        }
         LogPage::COUNTERS => call.firmware.counters().as_bytes().to_vec(),
         _ => return Err(Status::INVALID_LOG_PAGE),
     };
@@ -38,6 +52,7 @@ pub(super) fn get(call: &mut Call) -> Outcome {
     let reply = call.send(&data)?;
     if !cdw10.rae() {
         call.controller().events.acknowledge(page);
+        call.firmware.acknowledge_predictable(page);
     }
     Ok(reply)
 }

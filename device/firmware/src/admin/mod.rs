@@ -8,6 +8,7 @@ mod femu;
 mod format;
 mod identify;
 mod logs;
+mod predictable;
 mod queues;
 
 use flashrig_flash::{Request, Tag};

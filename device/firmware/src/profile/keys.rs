@@ -37,6 +37,7 @@ const LIVE: &[&str] = &[
     "firmware.",
     "gc.preemptive",
     "gc.delay",
+    "gc.dwpd",
     "faults.",
     "interrupts.",
     "arbitration.",
@@ -168,6 +169,8 @@ pub(super) const KEYS: &[Key] = &[
         "Whether host commands get a die between two NAND operations of GC, or wait for the erase."),
     key!("gc.delay", flash.gc.delay, parse_switch, bool::from,
         "If false, GC takes no time, though it still moves pages."),
+    key!("gc.dwpd", dwpd, count_or_none, |dwpd: Option<u32>| i64::from(dwpd.unwrap_or(0)),
+        "The drive writes per day that its busy window in an array is to last for; 0 for any burst."),
 
     key!("cache.size", flash.cache.size, parse_size, show_size,
         "The write cache. With 0, a write completes once it is programmed."),

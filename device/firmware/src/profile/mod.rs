@@ -14,7 +14,7 @@ mod values;
 
 use std::path::Path;
 
-use flashrig_flash::{Bytes, Config, PAGE};
+use flashrig_flash::{Bytes, Config, Nanos, PAGE, WindowFormula};
 
 use self::keys::{BLOCKS, CAPACITY, Key, OVERPROVISION, PAGES};
 pub use self::values::{parse_duration, parse_size};
@@ -79,6 +79,7 @@ pub struct Profile {
     pub(crate) commands: u16,
     pub(crate) interrupts: Settings,
     pub(crate) arbitration: String,
+    pub(crate) dwpd: Option<u32>,
     pub(crate) faults: Rules,
 }
 
@@ -94,6 +95,7 @@ impl Default for Profile {
             commands: 256,
             interrupts: Settings::default(),
             arbitration: "round-robin".into(),
+            dwpd: None,
             faults: Rules::default(),
         }
     }
@@ -123,6 +125,12 @@ impl Profile {
     /// Whether a completed write can be lost with the power, unless it is flushed.
     pub fn has_volatile_cache(&self) -> bool {
         self.flash.cache.size > 0 && !self.flash.cache.protected
+    }
+
+    /// The busy window that the drive chooses in an array whose cycle has so many windows.
+    pub fn busy_window(&self, turns: u32) -> Nanos {
+        let formula = WindowFormula::of(&self.flash).expect("the profile is valid");
+        formula.window(turns, self.dwpd.map_or(formula.burst, |dwpd| formula.normal(dwpd.into())))
     }
 
     /// The profile with other values for keys that a running drive can change.

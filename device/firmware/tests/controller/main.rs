@@ -12,4 +12,5 @@ mod io;
 mod life_cycle;
 mod pointer;
 mod power;
+mod predictable;
 mod queues;
