@@ -11,6 +11,7 @@ use crate::controller::{Controller, State};
 use crate::faults::Faults;
 use crate::health::Health;
 use crate::namespace::Namespace;
+use crate::ordering::Ordering;
 use crate::pmr::Pmr;
 use crate::predictable::Predictable;
 use crate::profile::Profile;
@@ -43,6 +44,7 @@ pub struct Firmware {
     pub(crate) health: Health,
     pub(crate) faults: Faults,
     pub(crate) predictable: Predictable,
+    pub(crate) ordering: Ordering,
     pub(crate) command_log: Option<CommandLog>,
     pub(crate) controllers: Vec<Controller>,
     pub(crate) jobs: Vec<Job>,
@@ -94,6 +96,7 @@ impl Firmware {
             health: Health::default(),
             faults,
             predictable: Predictable::default(),
+            ordering: Ordering::default(),
             command_log: None,
             controllers: Vec::new(),
             jobs: std::iter::repeat_with(Job::default).take(tags).collect(),
@@ -198,6 +201,9 @@ impl Firmware {
         }
         self.finished.clear();
 
+        if self.ordering.is_used() {
+            self.release_ordered();
+        }
         if self.predictable.is_enabled {
             self.watch_predictable();
         }
@@ -224,7 +230,8 @@ impl Firmware {
     }
 
     fn next_own_deadline(&self) -> Nanos {
-        self.next_interrupt().min(self.faults.next_deadline()).min(self.predictable.next_deadline())
+        let held = self.faults.next_deadline().min(self.ordering.next_deadline());
+        self.next_interrupt().min(held).min(self.predictable.next_deadline())
     }
 
     fn next_interrupt(&self) -> Nanos {
@@ -298,6 +305,7 @@ impl Firmware {
     pub(crate) fn controller_changed(&mut self) {
         self.has_chores = true;
         self.hurry_held_orphans();
+        self.ordering.stir(self.now);
         self.apply_cache_setting();
     }
 
@@ -380,10 +388,14 @@ impl Firmware {
             _ => {}
         }
         let (mut status, work) = (job.status, job.work);
+        if self.ordering.is_used() && self.continue_ordered(tag, at) {
+            return;
+        }
         match work {
             Work::Shutdown => return self.shutdown_flushed(tag),
             Work::Format => {
                 self.namespace.formatting = false;
+                self.empty_order_log();
                 status = self.save_record().map_or(Status::INTERNAL_ERROR, |()| status);
             }
             _ if self.clear_next_range(tag, at) => return,

@@ -11,14 +11,14 @@ use flashrig_nvme::predictable::FAILED_FAST;
 use flashrig_nvme::{ALL_NAMESPACES, Command, CommandFlags, Status};
 use zerocopy::IntoBytes;
 
-use crate::MAX_TRANSFER;
 use crate::firmware::Firmware;
 use crate::health::Health;
 use crate::namespace::NAMESPACE_ID;
 use crate::service::Work;
+use crate::{MAX_TRANSFER, ordering};
 
 /// `Err` ends the command at once with that status, which is success if it has nothing to do.
-type Started = Result<(), Status>;
+pub(crate) type Started = Result<(), Status>;
 type Handler = fn(&mut Firmware, Tag, usize, &Command) -> Started;
 
 /// The supported commands. Identify and the effects log are made from this.
@@ -29,10 +29,14 @@ pub(crate) fn lookup(opcode: IoOpcode) -> Option<(Handler, Effects)> {
     Some(match opcode {
         IoOpcode::READ => (read, READS),
         IoOpcode::WRITE => (write, WRITES),
-        IoOpcode::FLUSH => (|firmware, tag, _, _| firmware.submit(tag, Request::Flush), READS),
+        IoOpcode::FLUSH => (flush, READS),
         IoOpcode::COMPARE => (compare, READS),
         IoOpcode::WRITE_ZEROES => (write_zeroes, WRITES),
         IoOpcode::DATASET_MANAGEMENT => (dataset_management, WRITES),
+        IoOpcode::ORDER_OPEN => (ordering::open, READS),
+        IoOpcode::ORDER_LIST => (ordering::list, READS),
+        IoOpcode::ORDER_SETTLE => (ordering::settle, READS),
+        IoOpcode::ORDER_ROLL_BACK => (ordering::roll_back, WRITES),
         _ => return None,
     })
 }
@@ -78,6 +82,7 @@ impl Firmware {
     fn check_io(&self, command: &Command) -> Result<Handler, Status> {
         let opcode = IoOpcode(command.opcode);
         let (handler, _) = lookup(opcode).ok_or(Status::INVALID_OPCODE)?;
+        self.ordering.check_lease(command)?;
         match command.nsid {
             _ if CommandFlags::from(command.flags).fuse() != 0 => Err(Status::INVALID_FIELD),
             NAMESPACE_ID if self.namespace.formatting => Err(Status::FORMAT_IN_PROGRESS),
@@ -152,7 +157,15 @@ fn compare(firmware: &mut Firmware, tag: Tag, port: usize, command: &Command) ->
 
 fn write(firmware: &mut Firmware, tag: Tag, port: usize, command: &Command) -> Started {
     let range = firmware.begin_transfer(tag, port, command, Work::Write)?;
+    if command.order().ordered() {
+        return ordering::write(firmware, tag);
+    }
     firmware.submit(tag, Request::Write { range, fua: BlocksCdw12::from(command.cdw12).fua() })
+}
+
+fn flush(firmware: &mut Firmware, tag: Tag, _: usize, _: &Command) -> Started {
+    firmware.ordering.flush_begins(tag);
+    firmware.submit(tag, Request::Flush)
 }
 
 /// Deallocates whether or not it is asked to, which the specification allows.

@@ -15,6 +15,7 @@ mod interrupts;
 mod io;
 mod live;
 mod namespace;
+mod ordering;
 mod pcie;
 mod pmr;
 mod power;

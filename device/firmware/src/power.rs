@@ -73,7 +73,7 @@ impl Firmware {
         let cut = self.flash.power_cut(seed, 0);
         self.fetched.clear();
         self.faults.held.clear();
-        self.predictable = Default::default();
+        (self.predictable, self.ordering) = Default::default();
         for tag in 0..self.jobs.len() {
             if self.jobs[tag].work != Work::None {
                 self.jobs[tag].ranges.clear();
@@ -103,6 +103,7 @@ impl Firmware {
         (0..self.controllers.len()).for_each(|port| self.reset(Port(port)));
         let (jobs, controllers) = (&mut self.jobs, &mut self.controllers);
         self.flash.drain(&mut Hosts { jobs, controllers, finished: &mut self.finished });
+        self.ordering.drained();
         let saved = self.save_record();
         self.folder = None;
         saved.and_then(|()| folder.close())

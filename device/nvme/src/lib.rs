@@ -64,6 +64,7 @@ pub mod features;
 pub mod identify;
 pub mod io;
 pub mod logs;
+pub mod ordering;
 pub mod predictable;
 pub mod registers;
 mod status;

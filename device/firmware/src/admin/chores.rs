@@ -54,6 +54,7 @@ impl Firmware {
                 match self.open_job(port, ADMIN_QUEUE, Work::Shutdown) {
                     Some(tag) => {
                         self.controllers[port].state = State::Flushing;
+                        self.ordering.flush_begins(tag);
                         self.flash.submit(self.now, tag, Request::Flush);
                     }
                     None => self.has_chores = true,

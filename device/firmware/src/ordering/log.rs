@@ -1,0 +1,304 @@
+//! The attribute log: whose turn it is in each stream, and which writes are durable.
+//!
+//! It reads the PMR once, and from then on only writes there.
+
+use std::collections::VecDeque;
+
+use flashrig_nvme::Status;
+use flashrig_nvme::ordering::{Entry, OrderCdw13, Summary};
+
+use super::region::{Region, Slot};
+
+/// How far back in its group a write without a turn is looked for, to see whether it is repeated.
+const LOOK_BACK: usize = 256;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    /// On its way to the flash or in its cache.
+    Pending,
+    Persisted,
+    /// No flush will make it durable.
+    Lost,
+}
+
+struct Live {
+    entry: Entry,
+    slot: u32,
+    /// Counts the entries of all streams.
+    serial: u64,
+    state: State,
+}
+
+/// The newest group of a stream, as far as it has come.
+struct Group {
+    first: Entry,
+    arrived: u32,
+    /// Its writes on all targets, known from its end.
+    requests: Option<u32>,
+}
+
+#[derive(Default)]
+struct Stream {
+    settled: u32,
+    live: VecDeque<Live>,
+    /// None after power-on and roll-back.
+    newest: Option<Group>,
+    turn: u8,
+    is_leased: bool,
+    is_broken: bool,
+}
+
+/// Why a write cannot be logged.
+pub(super) enum Refusal {
+    NotYet(Status),
+    Never(Status),
+}
+
+pub(super) struct Log {
+    pub(super) region: Region,
+    pub(super) lease: Option<u8>,
+    streams: Vec<Stream>,
+    /// The ring's free slots, from its tail on. A slot that stays in use drops out of the round,
+    /// so that a stream which is stuck holds up no other.
+    free: VecDeque<u32>,
+    torn: Vec<u32>,
+    serials: u64,
+    /// The streams and serials of the writes that only lack a flush, oldest first.
+    cached: VecDeque<(u16, u64)>,
+    /// How many have left that list.
+    flushed: u64,
+}
+
+impl Log {
+    /// None if a stream's record is damaged: its old entries would then pass for new ones.
+    pub(super) fn read(region: Region) -> Option<Self> {
+        let stream = |id| region.settled(id).map(|settled| Stream { settled, ..Stream::default() });
+        let mut streams = (0..region.streams).map(stream).collect::<Option<Vec<_>>>()?;
+        let (mut free, mut torn, mut used) = (VecDeque::new(), Vec::new(), Vec::new());
+        for slot in 0..region.slots {
+            match region.slot(slot) {
+                Slot::Used { entry, is_persisted }
+                    if entry.end > streams[usize::from(entry.stream)].settled =>
+                {
+                    used.push((entry, slot, is_persisted));
+                }
+                Slot::Torn => torn.push(slot),
+                _ => free.push_back(slot),
+            }
+        }
+        used.sort_by_key(|(entry, ..)| (entry.start, entry.flags().group_end()));
+        let serials = used.len() as u64;
+        for (serial, (entry, slot, is_persisted)) in (0..).zip(used) {
+            let stream = &mut streams[usize::from(entry.stream)];
+            let state = if is_persisted { State::Persisted } else { State::Lost };
+            stream.live.push_back(Live { entry, slot, serial, state });
+            stream.is_broken |= !is_persisted;
+        }
+        free.extend(&torn);
+        let cached = VecDeque::new();
+        Some(Self { region, lease: None, streams, free, torn, serials, cached, flushed: 0 })
+    }
+
+    /// Forgets every stream. Writes in service find their entries gone.
+    pub(super) fn replace(&mut self, empty: Self) {
+        *self = Self { serials: self.serials, flushed: self.flush_mark(), ..empty };
+    }
+
+    /// Ends the lease, and returns the log's owner and the new lease.
+    pub(super) fn grant(&mut self, takes_over: bool) -> (u32, u8) {
+        let (owner, lease) = self.region.grant(takes_over);
+        self.lease = Some(lease);
+        self.streams.iter_mut().for_each(|stream| stream.turn = 0);
+        (owner, lease)
+    }
+
+    pub(super) fn check_stream(&self, stream: u16) -> Result<(), Status> {
+        if stream < self.region.streams { Ok(()) } else { Err(Status::UNKNOWN_STREAM) }
+    }
+
+    /// Logs a write if it is next in its stream and there is room, and returns its serial.
+    pub(super) fn append(&mut self, entry: Entry, order: OrderCdw13) -> Result<u64, Refusal> {
+        self.check_stream(entry.stream).map_err(Refusal::Never)?;
+        let stream = &mut self.streams[usize::from(entry.stream)];
+        stream.check_turn(&entry, order)?;
+        // No stream takes more than it leaves.
+        if stream.live.len() >= self.free.len() {
+            return Err(Refusal::NotYet(Status::LOG_FULL));
+        }
+        let (slot, serial) = (self.free.pop_front().expect("there is room"), self.serials);
+        self.serials += 1;
+        self.torn.retain(|&torn| torn != slot);
+        self.region.put(slot, &entry);
+        stream.live.push_back(Live { entry, slot, serial, state: State::Pending });
+        stream.is_leased = order.leased();
+        stream.turn = stream.turn.wrapping_add(order.leased().into());
+        stream.newest.take_if(|group| group.first.start != entry.start);
+        let group = stream.newest.get_or_insert(Group { first: entry, arrived: 0, requests: None });
+        group.arrived += 1;
+        if entry.flags().group_end() {
+            group.requests = Some(entry.requests.into());
+        }
+        Ok(serial)
+    }
+
+    /// Notes that a write has reached a volatile cache.
+    pub(super) fn cached(&mut self, stream: u16, serial: u64) {
+        self.cached.push_back((stream, serial));
+    }
+
+    /// Whether writes that lack a flush would soon fill the log.
+    pub(super) fn needs_flush(&self) -> bool {
+        self.cached.len() * 4 >= self.free.len()
+    }
+
+    /// What to give to [`Self::flushed`] when a flush that starts now has ended.
+    pub(super) fn flush_mark(&self) -> u64 {
+        self.flushed + self.cached.len() as u64
+    }
+
+    pub(super) fn flushed(&mut self, mark: u64) {
+        while self.flushed < mark
+            && let Some((stream, serial)) = self.cached.pop_front()
+        {
+            self.flushed += 1;
+            self.persisted(stream, serial);
+        }
+    }
+
+    pub(super) fn persisted(&mut self, id: u16, serial: u64) {
+        let stream = &mut self.streams[usize::from(id)];
+        let Ok(index) = stream.live.binary_search_by_key(&serial, |live| live.serial) else {
+            return;
+        };
+        let live = &mut stream.live[index];
+        if live.state == State::Pending {
+            live.state = State::Persisted;
+            self.region.set_persisted(live.slot, &live.entry, true);
+        }
+        // The holder of a lease decides by itself what is settled, as it may yet roll back.
+        while let stream = &self.streams[usize::from(id)]
+            && !stream.is_leased
+            && let Some(group) = stream.whole_group()
+        {
+            self.settle(id, group);
+        }
+    }
+
+    pub(super) fn is_broken(&self, stream: u16) -> bool {
+        self.streams[usize::from(stream)].is_broken
+    }
+
+    /// Refuses the stream's writes until it has been rolled back.
+    pub(super) fn break_stream(&mut self, stream: u16) {
+        self.streams[usize::from(stream)].is_broken = true;
+    }
+
+    pub(super) fn settled(&self, stream: u16) -> u32 {
+        self.streams[usize::from(stream)].settled
+    }
+
+    pub(super) fn settle(&mut self, id: u16, group: u32) {
+        let stream = &mut self.streams[usize::from(id)];
+        stream.settled = stream.settled.max(group);
+        self.region.set_settled(id, stream.settled);
+        while let Some(live) = stream.live.front().filter(|live| live.entry.end <= group) {
+            self.free.push_back(live.slot);
+            stream.live.pop_front();
+        }
+    }
+
+    /// Returns the writes to erase. They no longer count as durable, so that a roll-back which is
+    /// cut short leaves no half-erased group that looks whole.
+    pub(super) fn begin_roll_back(&mut self, id: u16, group: u32) -> Vec<Entry> {
+        let mut erase = Vec::new();
+        let live = self.streams[usize::from(id)].live.iter_mut();
+        for live in live.filter(|live| live.entry.end > group) {
+            live.state = State::Lost;
+            self.region.set_persisted(live.slot, &live.entry, false);
+            erase.extend(Some(live.entry).filter(|entry| !entry.flags().in_place()));
+        }
+        self.settle(id, group);
+        erase
+    }
+
+    pub(super) fn end_roll_back(&mut self, id: u16) {
+        let stream = &mut self.streams[usize::from(id)];
+        for Live { slot, .. } in stream.live.drain(..) {
+            self.region.clear(slot);
+            self.free.push_back(slot);
+        }
+        (stream.newest, stream.is_broken) = (None, false);
+        self.torn.drain(..).for_each(|slot| self.region.clear(slot));
+    }
+
+    pub(super) fn list(&self, id: u16) -> (Summary, impl Iterator<Item = Entry>) {
+        let stream = &self.streams[usize::from(id)];
+        let is_persisted = |live: &Live| live.state == State::Persisted;
+        let summary = Summary {
+            slots: self.region.slots,
+            free: self.free.len() as u32,
+            torn: self.torn.len() as u32,
+            streams: self.region.streams,
+            is_broken: stream.is_broken.into(),
+            settled: stream.settled,
+            entries: stream.live.len() as u32,
+            valid: stream.live.iter().take_while(|live| is_persisted(live)).count() as u32,
+            ..Summary::default()
+        };
+        let listed = move |live: &Live| {
+            let cdw12 = live.entry.flags().with_persisted(is_persisted(live)).into();
+            Entry { cdw12, ..live.entry }
+        };
+        (summary, stream.live.iter().map(listed))
+    }
+}
+
+impl Stream {
+    fn check_turn(&self, entry: &Entry, order: OrderCdw13) -> Result<(), Refusal> {
+        const REPEATED: Result<(), Refusal> = Err(Refusal::Never(Status::SEQUENCE_REPEATED));
+        if self.is_broken {
+            return Err(Refusal::Never(Status::STREAM_BROKEN));
+        }
+        if entry.start <= self.settled.max(entry.previous) || entry.end < entry.start {
+            return REPEATED;
+        }
+        let groups = |entry: &Entry| (entry.previous, entry.start, entry.end);
+        let newest = self.newest.as_ref().map(|group| &group.first);
+        let last = newest.or(self.live.back().map(|live| &live.entry)).map(|entry| entry.end);
+        let is_next = match (&self.newest, last) {
+            (Some(group), _) if groups(&group.first) == groups(entry) => {
+                let is_over = |requests| entry.flags().group_end() || group.arrived >= requests;
+                if group.requests.is_some_and(is_over) || !order.leased() && self.has(entry) {
+                    return REPEATED;
+                }
+                true
+            }
+            (_, Some(last)) if entry.previous < last => return REPEATED,
+            // What is settled need not be waited for.
+            _ => entry.previous <= last.unwrap_or(0).max(self.settled),
+        };
+        match is_next && (!order.leased() || order.turn() == self.turn) {
+            true => Ok(()),
+            false => Err(Refusal::NotYet(Status::SEQUENCE_GAP)),
+        }
+    }
+
+    fn has(&self, entry: &Entry) -> bool {
+        let recent = self.live.iter().rev().take(LOOK_BACK).map(|live| &live.entry);
+        let mut group = recent.take_while(|other| other.start == entry.start);
+        group.any(|other| (other.slba, other.cdw12) == (entry.slba, entry.cdw12))
+    }
+
+    /// The end of the first group that is not settled, if all of it is here and durable.
+    fn whole_group(&self) -> Option<u32> {
+        let first = self.live.front()?.entry;
+        (first.start - 1 == self.settled).then_some(())?;
+        let (mut count, mut requests) = (0, None);
+        for live in self.live.iter().take_while(|live| live.entry.start == first.start) {
+            (live.state == State::Persisted).then_some(())?;
+            count += 1;
+            requests = requests.or(live.entry.flags().group_end().then_some(live.entry.requests));
+        }
+        (count >= u32::from(requests?)).then_some(first.end)
+    }
+}
