@@ -3,13 +3,16 @@
 mod queue;
 
 use std::net::SocketAddr;
+use std::os::fd::BorrowedFd;
 use std::time::{Duration, Instant};
 
 use flashrig_nvme::admin::AdminOpcode;
 use flashrig_nvme::fabrics::{
-    ANY_CONTROLLER, Connect, ConnectData, FabricsHeader, FabricsType, Property,
+    ANY_CONTROLLER, Connect, ConnectData, DISCOVERY_LOG, DISCOVERY_NQN, DiscoveryEntry,
+    DiscoveryHeader, FabricsHeader, FabricsType, Property,
 };
 use flashrig_nvme::identify::{Cns, IDENTIFY_BYTES, IdentifyController, IdentifyNamespace, padded};
+use flashrig_nvme::logs::LogCdw10;
 use flashrig_nvme::registers::{Configuration, ControllerStatus, Register};
 use flashrig_nvme::tcp::Digests;
 use flashrig_nvme::{Command, Completion};
@@ -19,6 +22,7 @@ use self::queue::{PATIENCE, Queue, Slot};
 use crate::{Completed, Drive, Error, Info, Nanos, Shape, Tag};
 
 const ADMIN_ENTRIES: u16 = 32;
+const MOST_DISCOVERED: usize = 256;
 const HOST_ID: [u8; 16] = 0xf1a54219_0000_4000_8000_000000000002_u128.to_be_bytes();
 const HOST_NQN: &str = "nqn.2014-08.org.nvmexpress:uuid:f1a54219-0000-4000-8000-000000000002";
 
@@ -40,6 +44,42 @@ impl TcpTarget {
     /// With a fixed host NQN, and without digests.
     pub fn new(address: SocketAddr, subsystem: &str) -> Self {
         Self { address, subsystem: subsystem.into(), host: HOST_NQN.into(), digests: false }
+    }
+
+    /// The subsystems that the discovery controller at an address lists, up to 256 of them.
+    pub fn discover(address: SocketAddr) -> Result<Vec<Self>, Error> {
+        const RECORD: usize = size_of::<DiscoveryEntry>();
+        let (mut admin, _) = Self::new(address, DISCOVERY_NQN).enable()?;
+        let mut record = |index: usize| {
+            let cdw10 = LogCdw10::new().with_lid(DISCOVERY_LOG.0).with_numdl(RECORD as u16 / 4 - 1);
+            let (opcode, cdw12) = (AdminOpcode::GET_LOG_PAGE.0, (index * RECORD) as u32);
+            let command = Command { opcode, cdw10: cdw10.into(), cdw12, ..Command::default() };
+            admin.commands.submit(0, command, RECORD, false);
+            finish(&mut admin, "Get Log Page")?;
+            Ok(*admin.commands.slots[0].buffer.first_chunk::<RECORD>().expect("it is larger"))
+        };
+        let header: DiscoveryHeader = transmute!(record(0)?);
+        let subsystem = |index| {
+            let entry: DiscoveryEntry = transmute!(record(index)?);
+            Ok(Self::new(address, String::from_utf8_lossy(&entry.subnqn).trim_end_matches('\0')))
+        };
+        (1..=MOST_DISCOVERED.min(header.numrec as usize)).map(subsystem).collect()
+    }
+
+    /// Starts a controller, and returns its admin queue and its ID.
+    fn enable(&self) -> Result<(Queue, u16), Error> {
+        let admin_shape = Shape::new(ADMIN_ENTRIES - 1, IDENTIFY_BYTES);
+        let (mut admin, id) = self.connect(0, ANY_CONTROLLER, admin_shape)?;
+        let configuration = Configuration::new()
+            .with_iosqes(size_of::<Command>().ilog2() as u8)
+            .with_iocqes(size_of::<Completion>().ilog2() as u8)
+            .with_en(true);
+        property(&mut admin, FabricsType::PROPERTY_SET, Register::CC, configuration.into())?;
+        wait("become ready", || {
+            let status = property(&mut admin, FabricsType::PROPERTY_GET, Register::CSTS, 0)?;
+            Ok(ControllerStatus::from(status).rdy().then_some(()))
+        })?;
+        Ok((admin, id))
     }
 
     /// Connects a queue, and returns it with its controller's ID.
@@ -80,18 +120,7 @@ impl Tcp {
     /// Connects to the first namespace of a subsystem, such as one of `flashrig serve --tcp`.
     pub fn connect(target: &TcpTarget, shape: Shape) -> Result<Self, Error> {
         shape.check()?;
-        let admin_shape = Shape::new(ADMIN_ENTRIES - 1, IDENTIFY_BYTES);
-        let (mut admin, id) = target.connect(0, ANY_CONTROLLER, admin_shape)?;
-        let configuration = Configuration::new()
-            .with_iosqes(size_of::<Command>().ilog2() as u8)
-            .with_iocqes(size_of::<Completion>().ilog2() as u8)
-            .with_en(true);
-        property(&mut admin, FabricsType::PROPERTY_SET, Register::CC, configuration.into())?;
-        wait("become ready", || {
-            let status = property(&mut admin, FabricsType::PROPERTY_GET, Register::CSTS, 0)?;
-            Ok(ControllerStatus::from(status).rdy().then_some(()))
-        })?;
-
+        let (mut admin, id) = target.enable()?;
         let controller: IdentifyController = identify(&mut admin, Cns::CONTROLLER, 0)?;
         if shape.depth >= controller.maxcmd {
             let most = controller.maxcmd.saturating_sub(1);
@@ -154,6 +183,10 @@ impl Drive for Tcp {
 
     fn poll(&mut self, now: Nanos, _: Nanos) -> Result<Nanos, Error> {
         self.io.exchange().map(|()| now)
+    }
+
+    fn prepare_to_sleep(&mut self) -> Result<Option<BorrowedFd<'_>>, Error> {
+        Ok(self.io.awaits_input())
     }
 
     fn reap(&mut self, _: Nanos) -> Result<Option<Completed>, Error> {

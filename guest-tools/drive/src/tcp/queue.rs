@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Write};
 use std::net::{SocketAddr, TcpStream};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 use flashrig_firmware::MAX_TRANSFER;
@@ -72,6 +73,12 @@ impl Queue {
         let (completed, in_capsule) = (VecDeque::new(), 8192);
         let commands = Commands { slots, completed, in_capsule, max_data: None, framing, output };
         Ok(Self { commands, socket, input: Reassembly::new(MAX_TRANSFER), sent: 0 })
+    }
+
+    /// The socket, if there is nothing to do until it is readable.
+    pub(super) fn awaits_input(&self) -> Option<BorrowedFd<'_>> {
+        let Commands { output, completed, .. } = &self.commands;
+        (output.is_empty() && completed.is_empty()).then(|| self.socket.as_fd())
     }
 
     /// Sends and receives what the socket allows.
