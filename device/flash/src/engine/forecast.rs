@@ -86,11 +86,11 @@ impl Flash {
             return None;
         }
         let reads = || die.queue.iter().filter(|it| it.is_read()).count();
-        if let Some(wait) = die.interruptible.as_ref().and_then(|it| it.makes_way(reads())) {
+        if let Some(must_suspend) = die.interruptible.as_ref().and_then(|it| it.makes_way(reads()))
+        {
             // The read passes whatever is queued, so only the suspension itself can delay it.
-            let end = self.next_event(id, now).0;
-            let wait = if wait { self.config.timing.suspend_time } else { Nanos::ZERO };
-            return (self.is_collecting(id) && wait > Nanos::ZERO).then(|| wait.min(end - now));
+            let wait = self.config.timing.suspend_time.min(self.next_event(id, now).0 - now);
+            return (must_suspend && self.is_collecting(id) && wait > Nanos::ZERO).then_some(wait);
         }
         let ((sense, program), unit) = (pace.mean(), self.ftl.layout.unit_pages);
         let transfers = pace.transfer * (2 * unit);
