@@ -18,6 +18,7 @@ mod pmr;
 mod profile;
 mod replay;
 mod report;
+mod riofs;
 mod run;
 mod serve;
 mod state;
@@ -54,6 +55,9 @@ enum Command {
     /// In the guest: run flashrig's own NVMe driver on a drive, in user space
     #[command(subcommand)]
     Driver(driver::Action),
+    /// In the guest: make, mount and check RioFS, a file system on ordered writes
+    #[command(subcommand)]
+    Riofs(riofs::Action),
     /// Put load on a drive, with no VM
     Bench(bench::Args),
     /// Replay a block trace, with no VM or on any block device
@@ -80,6 +84,7 @@ fn main() -> ExitCode {
         Command::Stats { drive } => vendor_log::show(&drive),
         Command::Pmr(action) => pmr::pmr(&action),
         Command::Driver(action) => driver::driver(&action),
+        Command::Riofs(action) => riofs::riofs(&action),
         Command::Bench(args) => bench::bench(&args),
         Command::Replay(args) => replay::replay(&args),
         Command::Experiment(args) => experiment::experiment(&args),

@@ -131,11 +131,13 @@ finish_stream() {
 }
 
 unmount_drives() {
-    local mounts i source dir
+    local mounts i source dir type
     mapfile -t mounts </proc/mounts
     for ((i = ${#mounts[@]} - 1; i >= 0; i--)); do
-        read -r source dir _ <<<"${mounts[i]}"
+        read -r source dir type _ <<<"${mounts[i]}"
         printf -v dir %b "${dir//\\/\\0}"
+        # umount does not wait for a FUSE server.
+        [[ $type == fuse.riofs ]] && sync "$dir"
         [[ $source == /dev/* && $source != /dev/sda ]] && umount -r "$dir"
     done
 }

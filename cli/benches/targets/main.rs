@@ -5,6 +5,7 @@ mod common;
 mod guest;
 mod host;
 mod replay;
+mod riofs;
 mod tcp;
 mod vhost_user;
 
@@ -23,6 +24,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("real-drive", guest::real_drive),
     ("vhost-user", vhost_user::compare),
     ("tcp", tcp::compare),
+    ("riofs", riofs::scaling),
 ];
 
 fn main() {

@@ -20,7 +20,6 @@ pub(super) fn in_guest(run_args: &[&str], script: &str) -> anyhow::Result<String
 }
 
 /// The middle sample, or the upper of the two in the middle. NaN without any.
-#[allow(dead_code)]
 pub(super) fn median(samples: impl IntoIterator<Item = f64>) -> f64 {
     let mut samples = Vec::from_iter(samples);
     samples.sort_by(f64::total_cmp);

@@ -5,6 +5,7 @@ mod gc_cliff;
 mod guest;
 mod interrupt_pointer;
 mod interrupts;
+mod riofs;
 
 use std::fs;
 use std::path::PathBuf;
@@ -48,6 +49,11 @@ const EXPERIMENTS: &[Experiment] = &[
         name: "interrupt-pointer",
         about: "Polling, interrupts and the interrupt pointer, with the user-space driver in a guest",
         run: interrupt_pointer::run,
+    },
+    Experiment {
+        name: "riofs",
+        about: "fsync, a mail server and RocksDB on RioFS and on ext4, in a guest",
+        run: riofs::run,
     },
 ];
 

@@ -9,6 +9,7 @@ mod interrupts;
 mod launching;
 mod power;
 mod replay;
+mod riofs;
 mod storage;
 mod tcp;
 mod vhost_user;
