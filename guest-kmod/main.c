@@ -101,5 +101,5 @@ static int __init start(void)
 module_init(start);
 module_exit(stop);
 
-MODULE_DESCRIPTION("URGENT, BARRIER and PL hints for flashrig's NVMe drives");
+MODULE_DESCRIPTION("URGENT, BARRIER and PL hints and flow IDs for flashrig's NVMe drives");
 MODULE_LICENSE("GPL");

@@ -4,6 +4,7 @@
  * bios. By then any thread may be running, and requests may have merged.
  */
 
+#include <linux/cgroup.h>
 #include <linux/delay.h>
 #include <linux/ioprio.h>
 #include <linux/slab.h>
@@ -14,6 +15,9 @@
 #define URGENT BIT(8)
 #define BARRIER BIT(9)
 #define FAIL_FAST BIT(10)
+
+/* Where the flow ID is in CDW15. */
+#define FLOW_SHIFT 16
 
 /* I/O priority hints. */
 enum { HINT_URGENT = 8, HINT_BARRIER = 16, HINT_UNMARKED = 24, HINT_FAIL_FAST = 32 };
@@ -150,6 +154,21 @@ static u32 bits_of(struct bio *bio)
 	       (bio_flagged(bio, BIO_BARRIER) ? BARRIER : 0);
 }
 
+/*
+ * The low bits of the inode number of the cgroup that the I/O is charged to, and 0 for the root.
+ * That holds for writeback too, and Linux merges no requests of different cgroups.
+ */
+static u16 flow_of(struct bio *bio)
+{
+#ifdef CONFIG_BLK_CGROUP
+	struct cgroup_subsys_state *css = bio_blkcg_css(bio);
+
+	if (css && css->parent)
+		return cgroup_id(css->cgroup);
+#endif
+	return 0;
+}
+
 void on_command(void *unused, struct request *rq, struct nvme_command *command)
 {
 	/* The block layer makes flushes of its own, which have no bio. */
@@ -163,4 +182,6 @@ void on_command(void *unused, struct request *rq, struct nvme_command *command)
 	if (bits & URGENT)
 		bits &= ~BARRIER;
 	command->common.cdw13 |= cpu_to_le32(bits);
+	if (rq->bio)
+		command->common.cdw15 |= cpu_to_le32((u32)flow_of(rq->bio) << FLOW_SHIFT);
 }

@@ -7,7 +7,7 @@ use flashrig_nvme::registers::{
 };
 
 use crate::admin::{Events, Features};
-use crate::arbitration::{self, Arbiter};
+use crate::arbitration::{self, Arbiter, Weighted};
 use crate::interrupts::Interrupts;
 use crate::pmr;
 use crate::profile::Profile;
@@ -20,6 +20,10 @@ const CAPABILITIES: Capabilities = Capabilities::new()
     .with_cqr(true)
     .with_to(u8::MAX)
     .with_nvm_command_set(true);
+
+/// Values of CC.AMS.
+const ROUND_ROBIN: u8 = 0;
+const WEIGHTED: u8 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum State {
@@ -62,7 +66,7 @@ impl Controller {
             state: if transport.kind() == Kind::Bridge { State::Ready } else { State::Disabled },
             pmr: (profile.pmr_size > 0 && transport.kind() == Kind::Pcie).then(PmrControl::new),
             transport,
-            arbiter: arbitration::named(&profile.arbitration).expect("the profile is valid")(),
+            arbiter: arbitration::of(profile),
             interrupts: Interrupts::new(profile),
             features: Features::default(),
             events: Events::default(),
@@ -79,12 +83,26 @@ impl Controller {
         matches!(self.state, State::Ready | State::Draining)
     }
 
+    /// Only Create I/O Submission Queue gives a queue a priority class.
+    fn has_classes(&self) -> bool {
+        self.transport.kind() == Kind::Pcie
+    }
+
+    /// Follows a change of the profile's policy, unless the host has chosen for itself.
+    pub(crate) fn follow_policy(&mut self, profile: &Profile) {
+        if self.configuration.ams() != WEIGHTED {
+            self.arbiter = arbitration::of(profile);
+        }
+    }
+
     pub(crate) fn read(&self, offset: u64) -> u32 {
         if let Some(queue) = InterruptPointer::queue_at(offset) {
             return self.interrupts.pointer(queue).into();
         }
         match Register(offset) {
-            Register::CAP => CAPABILITIES.into_bits() as u32,
+            Register::CAP => {
+                CAPABILITIES.with_weighted_round_robin(self.has_classes()).into_bits() as u32
+            }
             Register::CAP_HIGH => {
                 (CAPABILITIES.with_pmrs(self.pmr.is_some()).into_bits() >> 32) as u32
             }
@@ -166,6 +184,10 @@ impl Controller {
             (true, false) => self.reset(profile),
             (false, true) => {
                 self.reset(profile);
+                self.arbiter = match new.ams() {
+                    WEIGHTED => Box::<Weighted>::default(),
+                    _ => arbitration::of(profile),
+                };
                 self.state = match self.create_admin_queues() {
                     Some(()) if self.orphans == 0 => State::Ready,
                     Some(()) => State::Starting,
@@ -181,7 +203,9 @@ impl Controller {
 
     fn create_admin_queues(&mut self) -> Option<()> {
         let (config, sizes) = (self.configuration, self.admin_sizes);
-        (config.css() == 0 && config.mps() == 0 && config.ams() == 0).then_some(())?;
+        let can_arbitrate =
+            config.ams() == ROUND_ROBIN || config.ams() == WEIGHTED && self.has_classes();
+        (config.css() == 0 && config.mps() == 0 && can_arbitrate).then_some(())?;
         if self.transport.kind() != Kind::Pcie {
             return Some(());
         }

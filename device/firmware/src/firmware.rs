@@ -4,8 +4,9 @@ use std::any::Any;
 use std::sync::Arc;
 
 use flashrig_flash::{ConfigError, Failure, Flash, Folder, Nanos, OutOfMemory, Tag};
-use flashrig_nvme::Status;
+use flashrig_nvme::{Command, Status};
 
+use crate::arbitration::Gate;
 use crate::command_log::CommandLog;
 use crate::controller::{Controller, State};
 use crate::faults::Faults;
@@ -19,7 +20,7 @@ use crate::service::{Finished, Hosts, Job, Work};
 use crate::transport::{ADMIN_QUEUE, QueueId, Response, Transport};
 
 /// Tags that I/O cannot take, so that a saturated drive still answers admin commands.
-const ADMIN_TAGS: u16 = 16;
+pub(crate) const ADMIN_TAGS: u16 = 16;
 
 /// Names one of a drive's controllers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +43,7 @@ pub struct Firmware {
     pub(crate) folder: Option<Arc<Folder>>,
     pmr: Option<Pmr>,
     pub(crate) health: Health,
+    pub(crate) gate: Gate,
     pub(crate) faults: Faults,
     pub(crate) predictable: Predictable,
     pub(crate) ordering: Ordering,
@@ -75,7 +77,7 @@ impl Firmware {
         folder: Option<Arc<Folder>>,
     ) -> Result<Self, ConfigError> {
         let mut config = profile.flash.clone();
-        (config.tags, config.keep_data) = (profile.commands + ADMIN_TAGS, keep_data);
+        (config.tags, config.keep_data) = (Gate::tags(profile) + ADMIN_TAGS, keep_data);
         let tags = usize::from(config.tags);
         let flash = match &folder {
             Some(folder) => Flash::in_folder(&config, folder.clone())?,
@@ -94,6 +96,7 @@ impl Firmware {
             pmr,
             namespace: Namespace::new(config.capacity, profile.block_size, serial),
             health: Health::default(),
+            gate: Gate::new(profile),
             faults,
             predictable: Predictable::default(),
             ordering: Ordering::default(),
@@ -182,6 +185,7 @@ impl Firmware {
         if !self.faults.held.is_empty() {
             self.release_held();
         }
+        self.admit();
         self.health.set_busy(self.now, self.io_in_service > 0);
 
         let may_skip = limit > now && self.posted.is_empty() && self.io_in_service > 0;
@@ -200,6 +204,7 @@ impl Firmware {
             self.flash_finished(tag, at, outcome);
         }
         self.finished.clear();
+        self.admit();
 
         if self.ordering.is_used() {
             self.release_ordered();
@@ -242,7 +247,7 @@ impl Firmware {
     /// this returns false, one may be waiting already: fetch again before sleeping.
     pub fn prepare_to_sleep(&mut self) -> bool {
         // A full drive takes no command before its next deadline anyway.
-        let is_full = self.io_in_service == self.profile.commands || self.free_tags.is_empty();
+        let is_full = self.io_in_service >= self.gate.most_commands || self.free_tags.is_empty();
         let mut serving = self.controllers.iter_mut().filter(|c| c.state == State::Ready);
         is_full || serving.all(|controller| controller.transport.prepare_to_sleep())
     }
@@ -321,7 +326,7 @@ impl Firmware {
     #[inline]
     fn fetch_io(&mut self, port: usize) -> Option<()> {
         let Controller { state, arbiter, transport, features, .. } = &mut self.controllers[port];
-        (*state == State::Ready && self.io_in_service < self.profile.commands).then_some(())?;
+        (*state == State::Ready && self.io_in_service < self.gate.most_commands).then_some(())?;
         let &tag = self.free_tags.last()?;
         let command = &mut self.jobs[usize::from(tag)].command;
         let queue = arbiter.fetch(transport.as_mut(), features.arbitration, tag, command)?;
@@ -345,6 +350,9 @@ impl Firmware {
     /// Frees the tag, and says whether the host still waits for its command.
     #[inline]
     pub(crate) fn close_job(&mut self, tag: Tag) -> bool {
+        if self.gate.is_in_use() {
+            self.gate.leave(tag);
+        }
         let job = &mut self.jobs[usize::from(tag)];
         let controller = &mut self.controllers[job.port];
         job.work = Work::None;
@@ -374,9 +382,16 @@ impl Firmware {
             if self.command_log.is_some() {
                 self.log_arrival(tag, queue, command);
             }
-            if !(self.faults.has_rules() && self.intercept(tag, &command)) {
-                self.start_io(tag, port, &command);
+            if !self.gate.holds(tag, &command, self.namespace.block_shift(), &self.profile) {
+                self.begin_io(tag, port, &command);
             }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn begin_io(&mut self, tag: Tag, port: usize, command: &Command) {
+        if !(self.faults.has_rules() && self.intercept(tag, command)) {
+            self.start_io(tag, port, command);
         }
     }
 
@@ -409,9 +424,12 @@ impl Firmware {
     pub(crate) fn complete(&mut self, tag: Tag, at: Nanos, status: Status, result: u64) {
         flashrig_flash::breakpoint_site!();
         let Job { work, arrived, .. } = self.jobs[usize::from(tag)];
-        let (is_awaited, latency) = (self.close_job(tag), at.max(arrived) - arrived);
         let mut read_time = self.flash.read_time(tag);
-        read_time.total = latency;
+        if self.gate.is_in_use() && work == Work::Read && status.is_success() {
+            self.gate.observe(tag, read_time);
+        }
+        read_time.total = at.max(arrived) - arrived;
+        let is_awaited = self.close_job(tag);
         if let Some(log) = &mut self.command_log {
             let status = if is_awaited { status } else { Status::ABORT_REQUESTED };
             let has_read = status.is_success() && matches!(work, Work::Read | Work::Compare);

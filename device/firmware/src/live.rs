@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 
-use crate::arbitration;
 use crate::firmware::Firmware;
 use crate::profile::{Error, Profile};
 
@@ -15,8 +14,8 @@ impl Firmware {
             self.retune(0..profile.vectors().into(), settings);
         }
         if profile.arbitration != self.profile.arbitration {
-            let new = arbitration::named(&profile.arbitration).expect("the profile is valid");
-            self.controllers.iter_mut().for_each(|controller| controller.arbiter = new());
+            self.controllers.iter_mut().for_each(|controller| controller.follow_policy(&profile));
+            self.gate.follow(&profile);
         }
         if self.names(settings).any(|name| name == "faults.rules") {
             self.faults.load(&profile.faults);

@@ -20,6 +20,7 @@ open_enum! {
         PREDICTABLE_LATENCY_WINDOW = 0x14,
         ARRAY = 0xd0,
         INTERRUPT_POLICY = 0xd1,
+        FLOW_WEIGHT = 0xd4,
     }
 }
 
@@ -49,6 +50,13 @@ pub struct InterruptPolicyCdw11 {
 
 impl InterruptPolicyCdw11 {
     pub const ALL_VECTORS: u16 = 0xffff;
+}
+
+/// CDW11 of [`Feature::FLOW_WEIGHT`], which is flashrig's own, and what Get Features returns.
+#[bitfield(u32)]
+pub struct FlowWeight {
+    pub flow: u16,
+    pub weight: u16,
 }
 
 open_enum! {

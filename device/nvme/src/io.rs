@@ -47,6 +47,13 @@ impl HintsCdw13 {
     pub const FAIL_FAST: u8 = 0b01;
 }
 
+/// CDW15 of an I/O command: whose it is, for the drive's fair queueing.
+#[bitfield(u32)]
+pub struct FlowCdw15 {
+    __: u16,
+    pub flow: u16,
+}
+
 impl Status {
     /// How such a read fails. Dword 0 is the busy remaining time in microseconds.
     pub const FAST_FAILED: Self = Self(0x47c0);

@@ -4,7 +4,7 @@ use flashrig_flash::Request;
 use flashrig_nvme::admin::AsyncEvent;
 use flashrig_nvme::features::{
     Arbitration, AsyncEventConfiguration, ErrorRecovery, Feature, FeatureCapabilities,
-    FeaturesCdw10, InterruptCoalescing, InterruptPolicyCdw11, InterruptSetting,
+    FeaturesCdw10, FlowWeight, InterruptCoalescing, InterruptPolicyCdw11, InterruptSetting,
     InterruptVectorConfiguration, NumberOfQueues, PowerManagement, Select, TemperatureThreshold,
 };
 use flashrig_nvme::logs::CriticalWarning;
@@ -135,6 +135,10 @@ fn value(
                 .and_then(|it| it.settings.get(InterruptSetting(which.setting())))
                 .ok_or(Status::INVALID_FIELD)?
         }
+        Feature::FLOW_WEIGHT => {
+            let which = FlowWeight::from(argument);
+            which.with_weight(profile.fairness.weights.of(which.flow())).into()
+        }
         Feature::WRITE_ATOMICITY => features.disable_normal_atomicity.into(),
         Feature::ASYNC_EVENT_CONFIGURATION => features.events.into(),
         _ => return Err(Status::INVALID_FIELD),
@@ -217,6 +221,12 @@ pub(super) fn set(call: &mut Call) -> Outcome {
                     call.firmware.now,
                 );
             }
+        }
+        Feature::FLOW_WEIGHT => {
+            // Weights belong to the whole drive, so they outlast a reset.
+            let (weights, new) =
+                (&mut call.firmware.profile.fairness.weights, FlowWeight::from(new));
+            weights.set(new.flow(), new.weight()).ok_or(Status::INVALID_FIELD)?;
         }
         Feature::WRITE_ATOMICITY => features.disable_normal_atomicity = new & 1 != 0,
         Feature::ASYNC_EVENT_CONFIGURATION => {

@@ -37,7 +37,9 @@ pub(super) fn create_submission(call: &mut Call) -> Outcome {
     require(cdw11.pc(), Status::INVALID_FIELD)?;
     require(cdw11.cqid() != ADMIN_QUEUE, Status::COMPLETION_QUEUE_INVALID)?;
     let queue = NewQueue::Submission { id, address, entries, completion_queue: cdw11.cqid() };
-    call.controller().transport.create_queue(queue).map(|()| Reply::Done(0))
+    call.controller().transport.create_queue(queue)?;
+    call.controller().arbiter.queue_created(id, cdw11.qprio());
+    Ok(Reply::Done(0))
 }
 
 /// Commands in service complete first. Those still in the queue are dropped.

@@ -25,13 +25,27 @@ impl Arbiter for RoundRobin {
         tag: Tag,
         into: &mut Command,
     ) -> Option<QueueId> {
+        self.fetch_among(|_| true, transport, feature, tag, into)
+    }
+}
+
+impl RoundRobin {
+    #[inline]
+    pub(super) fn fetch_among(
+        &mut self,
+        takes_part: impl Fn(QueueId) -> bool,
+        transport: &mut dyn Transport,
+        feature: Arbitration,
+        tag: Tag,
+        into: &mut Command,
+    ) -> Option<QueueId> {
         let queues = transport.io_queues().len();
         for _ in 0..queues {
             if self.turn >= queues {
                 self.turn = 0;
             }
             let queue = transport.io_queues()[self.turn];
-            let has_fetched = transport.fetch(queue, tag, into);
+            let has_fetched = takes_part(queue) && transport.fetch(queue, tag, into);
             self.taken += 1;
             let is_spent = feature.ab() != UNLIMITED_BURST && self.taken >= 1 << feature.ab();
             if !has_fetched || is_spent {

@@ -8,6 +8,7 @@ use super::values::{
     parse_bandwidth, parse_choice, parse_count, parse_duration, parse_share, parse_size,
     parse_switch, show_bandwidth, show_duration, show_size,
 };
+use crate::arbitration::Weights;
 use crate::faults::Rules;
 use crate::{arbitration, interrupts};
 
@@ -209,7 +210,15 @@ pub(super) const KEYS: &[Key] = &[
         "The longest that a completion waits for an interrupt pointer to be reached."),
 
     key!("arbitration.policy", arbitration, |text| parse_choice(text, &arbitration::names()), String::from,
-        "How the controller chooses among I/O queues: round-robin."),
+        "How the controller chooses among I/O commands: round-robin, by queue; or fair, by flow and weight."),
+    key!("arbitration.weights", fairness.weights, Weights::parse, Weights::show,
+        "For fair: weights from 1 to 10000 by flow ID, such as 7=300 9=50. The others are 100."),
+    key!("arbitration.write_factor", fairness.write_factor, |text| parse_count(text, 100), i64::from,
+        "For fair: the cost of a byte written, where a byte read costs 1."),
+    key!("arbitration.depth", fairness.depth, count_or_none, |depth: Option<u32>| i64::from(depth.unwrap_or(0)),
+        "For fair: the commands that are in the flash at once; 0 for as many as keep it busy, by size."),
+    key!("arbitration.shelter", fairness.shelter, parse_switch, bool::from,
+        "For fair: whether the flash is kept less than full while a light flow reads."),
 
     key!("faults.rules", faults, Rules::parse, |rules: Rules| rules.text,
         "I/O commands to fail or delay, such as: op=read lba=0-7 fail=read-error; every=100 delay=5ms"),

@@ -18,6 +18,7 @@ use flashrig_flash::{Bytes, Config, Nanos, PAGE, WindowFormula};
 
 use self::keys::{BLOCKS, CAPACITY, Key, OVERPROVISION, PAGES};
 pub use self::values::{parse_duration, parse_size};
+use crate::arbitration::Fairness;
 use crate::faults::Rules;
 use crate::interrupts::Settings;
 
@@ -79,6 +80,7 @@ pub struct Profile {
     pub(crate) commands: u16,
     pub(crate) interrupts: Settings,
     pub(crate) arbitration: String,
+    pub(crate) fairness: Fairness,
     pub(crate) dwpd: Option<u32>,
     pub(crate) faults: Rules,
 }
@@ -95,6 +97,7 @@ impl Default for Profile {
             commands: 256,
             interrupts: Settings::default(),
             arbitration: "round-robin".into(),
+            fairness: Fairness::default(),
             dwpd: None,
             faults: Rules::default(),
         }

@@ -57,7 +57,9 @@ fn nothing_that_a_host_does_breaks_the_drive() {
     for seed in 0..seeds {
         let run = std::panic::catch_unwind(|| {
             let mut random = Rng::with_seed(seed);
-            let mut host = Host::new(&[("controller.queues", "6"), ("controller.commands", "4")]);
+            let policy = ("arbitration.policy", if seed % 4 == 0 { "fair" } else { "round-robin" });
+            let mut host =
+                Host::new(&[("controller.queues", "6"), ("controller.commands", "4"), policy]);
             for _ in 0..12 {
                 (0..300).for_each(|_| act(&mut host, &mut random));
                 host.firmware.reset(host.port);

@@ -8,7 +8,7 @@ use crate::host::*;
 fn registers() {
     let host = Host::bare(&[]);
     let values = [0x00, 0x04, 0x08, 0x14, 0x1c, 0x24, 0x500].map(|register| host.get(register));
-    assert_eq!(values, [0xff01_3fff, 0x0100_0020, 0x1_0400, 0x0046_0001, 1, 0x000f_000f, 0]);
+    assert_eq!(values, [0xff03_3fff, 0x0100_0020, 0x1_0400, 0x0046_0001, 1, 0x000f_000f, 0]);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 //! numbers written out, so that a wrong constant cannot agree with itself.
 
 mod admin;
+mod arbitration;
 mod buffers;
 mod faults;
 mod host;
