@@ -4,6 +4,7 @@ use rustix::ioctl::opcode::{read, read_write};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 const GROUP: u8 = b'u';
+pub(super) const GET_AFFINITY: u32 = read::<Control>(GROUP, 0x01);
 pub(super) const GET_INFO: u32 = read::<Control>(GROUP, 0x02);
 pub(super) const ADD: u32 = read_write::<Control>(GROUP, 0x04);
 pub(super) const DELETE: u32 = read_write::<Control>(GROUP, 0x05);
@@ -13,6 +14,9 @@ pub(super) const SET_PARAMETERS: u32 = read_write::<Control>(GROUP, 0x08);
 pub(super) const DELETE_LATER: u32 = read::<Control>(GROUP, 0x14);
 pub(super) const FETCH: u32 = read_write::<Answer>(GROUP, 0x20);
 pub(super) const COMMIT_AND_FETCH: u32 = read_write::<Answer>(GROUP, 0x21);
+
+/// Each queue's requests are mapped as far from the last's as this many would take.
+pub(super) const MAX_DEPTH: u16 = 4096;
 
 /// ublk counts in these, whatever the size of a block.
 pub(super) const SECTOR: u64 = 512;

@@ -1,7 +1,8 @@
 //! Makes any [`Drive`] a Linux block device, through ublk. It needs root and the module `ublk_drv`.
 //!
-//! The device has one queue, with the drive's depth and largest transfer. Its requests become Read,
-//! Write with or without FUA, Flush, Write Zeroes, and Dataset Management with one range.
+//! The device has one queue, with the drive's depth and largest transfer, unless it is one of
+//! [several parts](Export::serve_parts). Its requests become Read, Write with or without FUA, Flush,
+//! Write Zeroes, and Dataset Management with one range.
 //!
 //! ```no_run
 //! use flashrig_drive::{Driver, Shape, ublk::Export};
@@ -13,6 +14,7 @@
 
 mod abi;
 mod control;
+mod parts;
 mod queue;
 
 use std::fs::File;
@@ -24,7 +26,7 @@ use zerocopy::IntoBytes;
 
 use self::abi::{DeviceInfo, Parameters, SECTOR};
 use self::control::send;
-use self::queue::Queue;
+use self::queue::{Device, Queue};
 use crate::{Drive, Error, Info, nodes};
 
 const BLOCK_DEVICES: &str = "/dev/ublkb";
@@ -40,6 +42,10 @@ pub struct Export {
 
 fn failed(what: &'static str) -> impl Fn(io::Error) -> Error {
     move |cause| Error::Linux(what.into(), cause)
+}
+
+fn join<T>(thread: thread::ScopedJoinHandle<T>) -> T {
+    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 fn parameters(info: Info) -> Parameters {
@@ -68,46 +74,55 @@ impl Export {
     /// It sleeps while nothing is in flight, or while the drive
     /// [lets it](Drive::prepare_to_sleep). Once the drive has failed, all requests do.
     pub fn serve(
-        mut drive: impl Drive,
+        drive: impl Drive,
         label: u64,
         ready: impl FnOnce(Self) + Send,
     ) -> Result<(), Error> {
+        let info = drive.info();
+        let export = Self::add(info, 1, label)?;
+        let open = |device| Queue::new(vec![device], 0, info).map_err(failed("open ublk's queue"));
+        let queue = export.open(info, 0).and_then(open).inspect_err(|_| export.abandon())?;
+
+        // Starting reads the partition table, so the queue must be served meanwhile.
+        thread::scope(|scope| {
+            let starting = scope.spawn(move || {
+                export.start().map(|()| ready(export)).inspect_err(|_| export.abandon())
+            });
+            let served = queue.serve(drive);
+            join(starting).and(served)
+        })
+    }
+
+    fn add(info: Info, queues: u16, label: u64) -> Result<Self, Error> {
         if !Path::new(control::PATH).exists() {
             return Err(Error::Device("ublk: it is not loaded; run `modprobe ublk_drv`".into()));
         }
-        let info = drive.info();
         if info.buffer_bytes == 0 || !info.buffer_bytes.is_multiple_of(MEMORY_PAGE) {
             return Err(Error::Shape("ublk needs buffers of a multiple of 4 KiB".into()));
         }
         let (depth, buffer_bytes, device) = (info.depth, info.buffer_bytes as u32, u32::MAX);
         let mut new =
-            DeviceInfo { queues: 1, depth, buffer_bytes, device, label, ..DeviceInfo::default() };
+            DeviceInfo { queues, depth, buffer_bytes, device, label, ..DeviceInfo::default() };
         send(abi::ADD, device, new.as_mut_bytes(), 0).map_err(failed("add a ublk device"))?;
-        let export = Self { number: new.device, label };
-        let abandon = |_: &Error| _ = send(abi::DELETE_LATER, export.number, &mut [], 0);
-        let mut queue = export.open(info).inspect_err(abandon)?;
-        // Memory that this thread needs must not be reclaimed by writing to its own device.
-        let _ = rustix::process::configure_io_flusher_behavior(true);
-
-        // Starting reads the partition table, so the queue must be served meanwhile.
-        thread::scope(|scope| {
-            let starting = scope.spawn(move || {
-                let started = send(abi::START, export.number, &mut [], process::id().into());
-                started.map(|()| ready(export)).map_err(failed("start ublk")).inspect_err(abandon)
-            });
-            let served = queue.serve(&mut drive);
-            drop(drive);
-            drop(queue);
-            starting.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(served)
-        })
+        Ok(Self { number: new.device, label })
     }
 
-    fn open(self, info: Info) -> Result<Queue, Error> {
+    fn open(self, info: Info, offset: u64) -> Result<Device, Error> {
         send(abi::SET_PARAMETERS, self.number, parameters(info).as_mut_bytes(), 0)
             .map_err(failed("describe the drive to ublk"))?;
         let file =
             File::options().read(true).write(true).open(format!("/dev/ublkc{}", self.number));
-        file.and_then(|file| Queue::new(file, info)).map_err(failed("open ublk's queue"))
+        let file = file.map_err(failed("open ublk's queue"))?.into();
+        Ok(Device { file, first_sector: offset / SECTOR })
+    }
+
+    fn start(self) -> Result<(), Error> {
+        send(abi::START, self.number, &mut [], process::id().into()).map_err(failed("start ublk"))
+    }
+
+    /// Has the kernel end its queues, and delete it once they have let go.
+    fn abandon(self) {
+        let _ = send(abi::DELETE_LATER, self.number, &mut [], 0);
     }
 
     /// The one with a path such as `/dev/ublkb0`. If its server was killed, the file may be gone.
@@ -132,10 +147,17 @@ impl Export {
 
     /// Removes it, unless it is mounted or open, and returns when its server has let go.
     pub fn remove(self) -> Result<(), Error> {
+        self.remove_claimed(self.claim()?)
+    }
+
+    fn claim(self) -> Result<Vec<File>, Error> {
         let path = self.path();
         let name = path.file_name().expect("it has one");
-        let claims = nodes::claim(|dir| dir.iter().any(|part| part == name))
-            .map_err(|why| Error::Device(format!("{}: {why}", path.display())))?;
+        nodes::claim(|dir| dir.iter().any(|part| part == name))
+            .map_err(|why| Error::Device(format!("{}: {why}", path.display())))
+    }
+
+    fn remove_claimed(self, claims: Vec<File>) -> Result<(), Error> {
         send(abi::STOP, self.number, &mut [], 0).map_err(failed("stop the ublk device"))?;
         drop(claims);
         send(abi::DELETE, self.number, &mut [], 0).map_err(failed("delete the ublk device"))

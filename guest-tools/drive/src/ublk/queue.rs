@@ -1,9 +1,10 @@
-//! Passes a ublk queue's requests to a drive, under the same tags.
+//! Passes the requests of one queue of each device to a drive. The devices divide its tags.
 #![allow(unsafe_code, reason = "the kernel uses a tag's buffer while it has the tag")]
 
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
+use std::sync::Arc;
 use std::time::Duration;
 
 use flashrig_firmware::{Bus, SharedMemory};
@@ -11,7 +12,7 @@ use flashrig_nvme::io::{BlocksCdw12, DatasetCdw11, DatasetRange, IoOpcode};
 use flashrig_nvme::{Command, MEMORY_PAGE, Status};
 use io_uring::types::{Fd, SubmitArgs, Timespec};
 use io_uring::{IoUring, opcode, squeue};
-use memmap2::MmapMut;
+use memmap2::{MmapMut, MmapOptions};
 use rustix::event::PollFlags;
 use rustix::io::Errno;
 use zerocopy::IntoBytes;
@@ -22,43 +23,73 @@ use crate::{Clock, Completed, Drive, Error, Info, LONGEST_SLEEP, Nanos, RealCloc
 /// In the place of a tag: the drive's descriptor is readable.
 const WAKE: u64 = u64::MAX;
 
+/// A device, as each of its queues knows it.
+#[derive(Clone)]
+pub(super) struct Device {
+    pub(super) file: Arc<File>,
+    /// Where on the drive it starts.
+    pub(super) first_sector: u64,
+}
+
+struct Lane {
+    device: Device,
+    requests: SharedMemory,
+    /// Tags that the kernel has not ended.
+    live: u16,
+}
+
 pub(super) struct Queue {
     ring: IoUring,
-    file: File,
-    requests: SharedMemory,
-    /// The kernel copies to and from them only on this thread, and not once `file` is closed.
+    number: u16,
+    /// A device's lane is let go when it has stopped, so that it can be deleted. The last stays.
+    lanes: Vec<Option<Lane>>,
+    live_lanes: usize,
+    /// The kernel copies to and from them only on this thread, and not once the files are closed.
     buffers: MmapMut,
+    /// That of one device.
     info: Info,
     /// For each tag at the drive, its request's operation and the bytes that it moves.
     in_flight: Vec<Option<(u8, usize)>>,
     at_drive: u16,
-    /// Tags that the kernel has not ended.
-    live: u16,
+    /// Whether the drive's descriptor counts even with nothing in flight.
+    pub(super) always_watches: bool,
     is_watching: bool,
 }
 
 impl Queue {
     /// Offers every tag to the kernel, which ties the queue to this thread.
-    pub(super) fn new(file: File, info: Info) -> io::Result<Self> {
-        let depth = usize::from(info.depth);
-        let bytes = (depth * size_of::<Request>()).next_multiple_of(MEMORY_PAGE);
+    pub(super) fn new(devices: Vec<Device>, number: u16, info: Info) -> io::Result<Self> {
+        let tags = info.depth * devices.len() as u16;
+        let bytes = |depth: u16| {
+            (usize::from(depth) * size_of::<Request>()).next_multiple_of(MEMORY_PAGE) as u64
+        };
+        let lane = |device: Device| {
+            let offset = u64::from(number) * bytes(abi::MAX_DEPTH);
+            let requests = SharedMemory::map(&device.file, offset, bytes(info.depth), false)?;
+            Ok(Some(Lane { device, requests, live: info.depth }))
+        };
+        let buffer_bytes = usize::from(tags) * info.buffer_bytes;
         let mut queue = Self {
-            ring: IoUring::new(u32::from(info.depth) + 1)?,
-            requests: SharedMemory::map(&file, 0, bytes as u64, false)?,
-            buffers: MmapMut::map_anon(depth * info.buffer_bytes)?,
-            file,
+            ring: IoUring::new(u32::from(tags) + 1)?,
+            number,
+            live_lanes: devices.len(),
+            lanes: devices.into_iter().map(lane).collect::<io::Result<_>>()?,
+            buffers: MmapOptions::new().len(buffer_bytes).no_reserve_swap().map_anon()?,
             info,
-            in_flight: vec![None; depth],
+            in_flight: vec![None; tags.into()],
             at_drive: 0,
-            live: info.depth,
+            always_watches: false,
             is_watching: false,
         };
-        (0..info.depth).for_each(|tag| queue.answer(abi::FETCH, tag, 0));
+        (0..tags).for_each(|tag| queue.answer(abi::FETCH, tag, 0));
         queue.ring.submit().map(|_| queue)
     }
 
-    /// Returns when the kernel has stopped the device.
-    pub(super) fn serve(&mut self, drive: &mut impl Drive) -> Result<(), Error> {
+    /// Returns when the kernel has stopped every device, and drops the drive before the last of them.
+    pub(super) fn serve(mut self, mut drive: impl Drive) -> Result<(), Error> {
+        // Memory that this thread needs must not be reclaimed by writing to its own device.
+        let _ = rustix::process::configure_io_flusher_behavior(true);
+        let drive = &mut drive;
         let (mut clock, mut failure) = (RealClock::default(), None);
         loop {
             while let Some(tag) = self.next_request() {
@@ -67,7 +98,7 @@ impl Queue {
                     Some(_) => self.fail(tag, Errno::IO),
                 }
             }
-            if self.live == 0 {
+            if self.live_lanes == 0 {
                 return failure.map_or(Ok(()), Err);
             }
             let mut sleep = LONGEST_SLEEP;
@@ -90,8 +121,25 @@ impl Queue {
             let entry = self.ring.completion().next()?;
             match (entry.user_data(), entry.result()) {
                 (WAKE, _) => self.is_watching = false,
-                (_, ..0) => self.live -= 1,
+                (tag, ..0) => self.end(tag as Tag),
                 (tag, _) => return Some(tag as Tag),
+            }
+        }
+    }
+
+    /// A tag's lane, and its number there.
+    fn lane(&mut self, tag: Tag) -> (&mut Lane, Tag) {
+        let lane = self.lanes[usize::from(tag / self.info.depth)].as_mut();
+        (lane.expect("it has a live tag"), tag % self.info.depth)
+    }
+
+    fn end(&mut self, tag: Tag) {
+        let (lane, _) = self.lane(tag);
+        lane.live -= 1;
+        if lane.live == 0 {
+            self.live_lanes -= 1;
+            if self.live_lanes > 0 {
+                self.lanes[usize::from(tag / self.info.depth)] = None;
             }
         }
     }
@@ -104,7 +152,7 @@ impl Queue {
             self.finish(drive, done);
         }
         let until_next = (next > now).then(|| (next - now).min(LONGEST_SLEEP));
-        if self.at_drive > 0 {
+        if self.at_drive > 0 || self.always_watches {
             // Reaping may have given the drive more to send.
             if self.at_drive < was_at_drive {
                 return Ok(Nanos::ZERO);
@@ -144,11 +192,14 @@ impl Queue {
 
     fn start(&mut self, drive: &mut impl Drive, tag: Tag) {
         let mut request = Request::default();
-        let place = u64::from(tag) * size_of::<Request>() as u64;
-        self.requests.read(place, request.as_mut_bytes()).expect("each tag has a place");
+        let (lane, own_tag) = self.lane(tag);
+        let place = u64::from(own_tag) * size_of::<Request>() as u64;
+        lane.requests.read(place, request.as_mut_bytes()).expect("each tag has a place");
+        // A flush has the greatest sector that there is.
+        let sector = request.first_sector.wrapping_add(lane.device.first_sector);
         let (length, block) =
             (u64::from(request.sectors) * SECTOR, u64::from(self.info.block_size));
-        let (slba, blocks) = (request.first_sector / (block / SECTOR), (length / block) as u32);
+        let (slba, blocks) = (sector / (block / SECTOR), (length / block) as u32);
         let on_blocks = |opcode| Command::on_blocks(opcode, slba, blocks);
         let (mut command, bytes) = match request.operation {
             Request::READ => (on_blocks(IoOpcode::READ), length as usize),
@@ -200,7 +251,7 @@ impl Queue {
     }
 
     fn fail_all(&mut self) {
-        for tag in 0..self.info.depth {
+        for tag in 0..self.in_flight.len() as Tag {
             if self.in_flight[usize::from(tag)].take().is_some() {
                 self.fail(tag, Errno::IO);
             }
@@ -210,8 +261,10 @@ impl Queue {
     /// Gives a tag to the kernel, with the result of its last request.
     fn answer(&mut self, operation: u32, tag: Tag, result: i32) {
         let address = self.buffer(tag).as_mut_ptr() as u64;
-        let answer = zerocopy::transmute!(Answer { queue: 0, tag, result, address });
-        let entry = opcode::UringCmd16::new(Fd(self.file.as_raw_fd()), operation).cmd(answer);
+        let (queue, (lane, own_tag)) = (self.number, self.lane(tag));
+        let answer = zerocopy::transmute!(Answer { queue, tag: own_tag, result, address });
+        let entry =
+            opcode::UringCmd16::new(Fd(lane.device.file.as_raw_fd()), operation).cmd(answer);
         self.push(&entry.build().user_data(tag.into()));
     }
 
