@@ -53,6 +53,13 @@ pub struct Shelter {
     pub depth: Depth,
 }
 
+impl Shelter {
+    /// For a device of the `full` depth, of which a light flow has a sixteenth.
+    pub fn new(depth: Depth, full: Depth) -> Self {
+        Self { light: (full.requests / 16).max(1), depth }
+    }
+}
+
 /// MQFQ, and what it is compared with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Discipline {

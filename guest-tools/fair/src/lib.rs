@@ -3,7 +3,7 @@
 //!
 //! The scheduler owns no clock, thread or device. Whoever owns a queue calls
 //! [`dispatch`](Queue::dispatch) until it gives nothing: after submitting, after completing, and
-//! when woken.
+//! when woken. [`Sharing`] does that for drives.
 //!
 //! ```
 //! use flashrig_fair::{Config, Depth, Scheduler, Topology, Work};
@@ -32,6 +32,7 @@ mod queue;
 mod ready;
 pub mod scaling;
 mod scheduler;
+mod sharing;
 mod tag;
 mod tokens;
 mod topology;
@@ -42,6 +43,7 @@ pub use self::config::{Config, Depth, Discipline, Shelter, Work, check_weights};
 pub use self::probe::{PROBE_BYTES, PROBE_DEPTH, probe};
 pub use self::queue::{Queue, Ticket};
 pub use self::scheduler::Scheduler;
+pub use self::sharing::{Scheduled, Served, Sharing};
 pub use self::topology::Topology;
 
 /// The most flows of one scheduler.

@@ -20,8 +20,7 @@ const BUSY: f64 = 0.98;
 const SLOWED: f64 = 1.25;
 /// The share of the best throughput that a shelter leaves, whatever a light flow makes of it.
 const LEFT: f64 = 0.4;
-/// A light flow has this part of the depth, and is timed over so many reads.
-const LIGHT_PART: u16 = 16;
+/// A light flow is timed over so many reads.
 const LIGHT_READS: u32 = 500;
 
 #[derive(Clone, Copy)]
@@ -61,7 +60,12 @@ pub fn probe(drive: &mut impl Drive, clock: &mut impl Clock, wake: Nanos) -> Res
     let mut prober = Prober { drive, clock, random: fastrand::Rng::with_seed(0) };
     let (small, small_best) = prober.knee(SMALL_LOAD)?;
     let (large, large_best) = prober.knee(LARGE_LOAD)?;
-    let light = (small / LIGHT_PART).max(1);
+    let depth = |small: u16, large: u16| Depth {
+        requests: small.into(),
+        bytes: (u64::from(large) * LARGE_LOAD.bytes).max(u64::from(small) * SMALL),
+    };
+    let full = depth(small, large);
+    let light = Shelter::new(full, full).light as u16;
     let alone = prober.run(SMALL_LOAD, 0, light)?.mean_latency;
     let mut calm = |load, knee, best: f64| {
         let too_deep = least(knee + 1, |depth| {
@@ -70,17 +74,13 @@ pub fn probe(drive: &mut impl Drive, clock: &mut impl Clock, wake: Nanos) -> Res
         })?;
         Ok::<_, Error>((too_deep - 1).max(1))
     };
-    let depth = |small: u16, large: u16| Depth {
-        requests: small.into(),
-        bytes: (u64::from(large) * LARGE_LOAD.bytes).max(u64::from(small) * SMALL),
-    };
     let sheltered =
         depth(calm(SMALL_LOAD, small, small_best)?, calm(LARGE_LOAD, large, large_best)?);
     // A light flow's own requests must not throttle it.
     let threshold = ((small_best * wake.0 as f64) as u64).max(u64::from(light) * SMALL);
     let threshold = threshold.min(u64::from(small) * SMALL).next_multiple_of(1024);
-    let shelter = Some(Shelter { light: light.into(), depth: sheltered });
-    Ok(Config { shelter, ..Config::new(depth(small, large), threshold) })
+    let shelter = Some(Shelter::new(sheltered, full));
+    Ok(Config { shelter, ..Config::new(full, threshold) })
 }
 
 /// The least depth up to `most` that is enough, to within a sixteenth.

@@ -176,7 +176,23 @@ impl<T, W: Word> Queue<T, W> {
         own.spare += shared.tokens.repay(slots);
         if shared.structures == Structures::GlobalCounter {
             shared.tokens.put(shared.tokens.tree.root(), mem::take(&mut own.spare));
-            own.is_starved = false;
+            own.spare = shared.tokens.take(own.number, slots);
+        }
+    }
+
+    /// Frees all that its requests hold, for good.
+    pub(crate) fn retire(&mut self) {
+        let (shared, own) = (&*self.shared, &mut self.own);
+        for (flow, load) in shared.flows.iter().zip(&mut own.outstanding) {
+            flow.outstanding.take(mem::take(load));
+        }
+        shared.ready.retire(own.number);
+        own.waiting.clear();
+        own.publish(shared);
+        own.gather(shared);
+        own.spare += shared.tokens.repay(mem::take(&mut own.lent));
+        if own.spare > 0 {
+            shared.give(own.number, mem::take(&mut own.spare));
         }
     }
 }
@@ -245,33 +261,17 @@ impl<T> Own<T> {
         // This comes first, because the wheel may make the queue ready as soon as it is parked.
         shared.ready.remove(self.number);
         self.is_starved = false;
-        if let Some(due) = due {
-            let until = shared.wheel.park(self.number, now, due);
-            self.parked_until = Some(until);
-            if !is_after(until, shared.mindicator.time()) {
-                return false;
-            }
-        }
+        self.parked_until = due.map(|due| shared.wheel.park(self.number, now, due));
         if self.spare > 0 {
             shared.give(self.number, mem::take(&mut self.spare));
         }
-        true
+        // This comes last: whoever turns the wheel later will find the slots, even the ones just given.
+        self.parked_until.is_none_or(|until| is_after(until, shared.mindicator.time()))
     }
 }
 
 impl<T, W: Word> Drop for Queue<T, W> {
     fn drop(&mut self) {
-        let (shared, own) = (&*self.shared, &mut self.own);
-        for (flow, &load) in shared.flows.iter().zip(&own.outstanding) {
-            flow.outstanding.take(load);
-        }
-        shared.ready.retire(own.number);
-        own.waiting.clear();
-        own.publish(shared);
-        own.gather(shared);
-        own.spare += shared.tokens.repay(own.lent);
-        if own.spare > 0 {
-            shared.give(own.number, own.spare);
-        }
+        self.retire();
     }
 }

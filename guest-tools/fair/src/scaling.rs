@@ -3,7 +3,6 @@
 //! each thread, D = 128 and T = 64 KiB. Each thread is a flow.
 
 use std::cell::Cell;
-use std::collections::VecDeque;
 use std::sync::{Arc, Barrier, Mutex, OnceLock};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
@@ -132,16 +131,15 @@ impl Word for Tracked {
     }
 }
 
-/// Runs the scheduler on simulated caches, with one CPU at work at a time. The machine has so many
-/// cores in each socket, and threads in each core. The device completes its oldest requests in
-/// random order, and a wake-up arrives before the next completion.
+/// Runs the scheduler on simulated caches. The machine has so many cores in each socket, and
+/// threads in each core. As in the paper, the CPUs limit throughput and the device does not: they
+/// take turns at random, and each turn completes one request, replaces it and dispatches.
 pub fn transfers(
     structures: Structures,
     [sockets, cores, threads]: [usize; 3],
     requests: u32,
     seed: u64,
 ) -> Result<Transfers, Error> {
-    const OVERTAKING: usize = 16;
     let topology = Topology::uniform(sockets, cores, threads);
     let (config, weights) = setting(Discipline::Fair, topology.queues());
     let woken = Arc::new(Line::new(0));
@@ -155,26 +153,28 @@ pub fn transfers(
     };
     for (cpu, queue) in queues.iter_mut().enumerate() {
         run_on(cpu);
-        (0..OUTSTANDING).for_each(|_| queue.submit(cpu % MAX_FLOWS, READ, cpu));
+        (0..OUTSTANDING).for_each(|_| queue.submit(cpu % MAX_FLOWS, READ, ()));
         woken.set_bits(1 << cpu);
     }
-    let (mut device, mut random) = (VecDeque::new(), fastrand::Rng::with_seed(seed));
-    let warming = requests / 4;
-    for request in 0..warming + requests {
-        if request == warming {
-            COUNTED.take();
-        }
-        while let Ok(cpus) = woken.update(|cpus| (cpus != 0).then(|| cpus & (cpus - 1))) {
-            let cpu = cpus.trailing_zeros() as usize;
+    let mut in_device = Vec::from_iter(queues.iter().map(|_| Vec::new()));
+    let mut random = fastrand::Rng::with_seed(seed);
+    for _warming_and_counting in 0..2 {
+        COUNTED.take();
+        let mut left = requests;
+        while left > 0 {
+            let cpu = random.usize(..queues.len());
+            let (queue, completed) = (&mut queues[cpu], in_device[cpu].pop());
+            if !woken.clear_bits(1 << cpu) && completed.is_none() {
+                continue;
+            }
             run_on(cpu);
-            device.extend(std::iter::from_fn(|| queues[cpu].dispatch()));
+            if let Some(((), ticket)) = completed {
+                queue.complete(ticket);
+                queue.submit(cpu % MAX_FLOWS, READ, ());
+                left -= 1;
+            }
+            in_device[cpu].extend(std::iter::from_fn(|| queue.dispatch()));
         }
-        let oldest = random.usize(..device.len().min(OVERTAKING));
-        let (cpu, ticket) = device.remove(oldest).expect("it is there");
-        run_on(cpu);
-        queues[cpu].complete(ticket);
-        queues[cpu].submit(cpu % MAX_FLOWS, READ, cpu);
-        woken.set_bits(1 << cpu);
     }
     let Transfers { between_cores, between_sockets } = COUNTED.take();
     let each = |count: f64| count / f64::from(requests);

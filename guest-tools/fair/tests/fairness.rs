@@ -15,8 +15,9 @@ struct Machine {
     queues: Vec<Queue<Request>>,
     woken: Arc<AtomicU64>,
     device: Vec<(usize, Request, Ticket)>,
-    /// By flow: requests not yet dispatched, and the cost of those completed.
+    /// By flow: requests not yet dispatched, and the cost of those dispatched and of those completed.
     backlog: Vec<u32>,
+    sent: Vec<u64>,
     served: Vec<u64>,
 }
 
@@ -27,13 +28,14 @@ impl Machine {
         let wake = move |queue: usize| _ = wakes.fetch_or(1 << queue, SeqCst);
         let (scheduler, queues) = Scheduler::start(&config, weights, &topology, wake).unwrap();
         let (backlog, served) = (vec![0; weights.len()], vec![0; weights.len()]);
-        Self { scheduler, queues, woken, device: Vec::new(), backlog, served }
+        Self { scheduler, queues, woken, device: Vec::new(), backlog, sent: served.clone(), served }
     }
 
     fn dispatch(&mut self, queue: usize) {
         self.woken.fetch_and(!(1 << queue), SeqCst);
         while let Some((request, ticket)) = self.queues[queue].dispatch() {
             self.backlog[request.0] -= 1;
+            self.sent[request.0] += u64::from(request.1);
             self.device.push((queue, request, ticket));
         }
     }
@@ -91,9 +93,18 @@ fn seeds() -> std::ops::Range<u64> {
     0..std::env::var("FLASHRIG_SEEDS").map_or(200, |count| count.parse().unwrap())
 }
 
+/// When a request counts as service.
+#[derive(Clone, Copy, PartialEq)]
+enum Counted {
+    /// Theorem 1's bound is for this.
+    Dispatched,
+    /// Theorem 2's is D + 1 times as wide.
+    Completed,
+}
+
 /// Flows come and go on random queues, and wake-ups are late. Returns the greatest difference in
 /// weighted service over any interval in which two flows were backlogged, as a share of its bound.
-fn worst_unfairness(seed: u64, depth: u32, discipline: Discipline) -> f64 {
+fn worst_unfairness(seed: u64, depth: u32, counted: Counted, discipline: Discipline) -> f64 {
     let mut random = Rng::with_seed(seed);
     let weights = Vec::from_iter((0..random.usize(2..6)).map(|_| random.u32(1..9)));
     let largest = Vec::from_iter(weights.iter().map(|_| 1 << random.u32(0..8)));
@@ -106,7 +117,7 @@ fn worst_unfairness(seed: u64, depth: u32, discipline: Discipline) -> f64 {
 
     let longest = |flow: usize| f64::from(largest[flow] * 1024) / f64::from(weights[flow]);
     let threshold = threshold as f64 / f64::from(*weights.iter().min().unwrap());
-    let factor = if depth == 1 { 1.0 } else { f64::from(depth + 1) };
+    let factor = if counted == Counted::Dispatched { 1.0 } else { f64::from(depth + 1) };
     let pairs = (0..weights.len()).flat_map(|f| (0..f).map(move |m| (f, m)));
     // The least and the greatest difference since both became backlogged span every interval.
     let mut spans = Vec::from_iter(pairs.map(|pair| (pair, None::<(f64, f64)>)));
@@ -133,7 +144,8 @@ fn worst_unfairness(seed: u64, depth: u32, discipline: Discipline) -> f64 {
             let is_wasteful = is_at_rest && has_backlog && machine.scheduler.free_slots() > 0;
             assert!(!is_wasteful, "seed {seed}: a slot is idle beside a backlog");
         }
-        let service = |flow: usize| machine.served[flow] as f64 / f64::from(weights[flow]);
+        let costs = if counted == Counted::Dispatched { &machine.sent } else { &machine.served };
+        let service = |flow: usize| costs[flow] as f64 / f64::from(weights[flow]);
         // With no scheduler, the backlog is in the device.
         let is_backlogged = |flow| match discipline {
             Discipline::Unscheduled => machine.device.iter().any(|it| it.1.0 == flow),
@@ -155,11 +167,11 @@ fn worst_unfairness(seed: u64, depth: u32, discipline: Discipline) -> f64 {
     worst
 }
 
-fn holds(depth_of: fn(u64) -> u32) {
+fn holds(counted: Counted, depth_of: fn(u64) -> u32) {
     let mut nearest = 0f64;
     for seed in seeds() {
         let discipline = if seed % 8 == 0 { Discipline::Locked } else { Discipline::Fair };
-        let share = worst_unfairness(seed, depth_of(seed), discipline);
+        let share = worst_unfairness(seed, depth_of(seed), counted, discipline);
         assert!(share <= 1.0 + 1e-6, "seed {seed}: {share} times the bound");
         nearest = nearest.max(share);
     }
@@ -169,17 +181,22 @@ fn holds(depth_of: fn(u64) -> u32) {
 
 #[test]
 fn theorem_1_holds_over_every_interval() {
-    holds(|_| 1);
+    holds(Counted::Dispatched, |seed| if seed % 3 == 0 { 8 } else { 1 });
 }
 
 #[test]
 fn theorem_2_holds_over_every_interval() {
-    holds(|seed| 2 + seed as u32 % 15);
+    holds(Counted::Completed, |seed| 1 + seed as u32 % 15);
 }
 
 #[test]
 fn with_no_scheduler_the_bound_is_broken() {
-    assert!((0..10).any(|seed| worst_unfairness(seed, 2, Discipline::Unscheduled) > 2.0));
+    assert!((0..10).any(|seed| worst_unfairness(
+        seed,
+        2,
+        Counted::Completed,
+        Discipline::Unscheduled
+    ) > 2.0));
 }
 
 const READ: Work = Work::Read(4096);
@@ -191,6 +208,18 @@ fn two_flows(config: Config, weights: [u32; 2]) -> Machine {
 #[track_caller]
 fn assert_ratio(served: &[u64], ratio: f64) {
     assert!((served[1] as f64 / served[0] as f64 / ratio - 1.0).abs() < 0.03, "{served:?}");
+}
+
+/// Virtual time passes the request in service, so a newcomer can see two of another's complete.
+#[test]
+fn theorem_1_is_not_for_completions() {
+    let mut machine = two_flows(Config::new(Depth::requests(1), 0), [1, 1]);
+    [(0, READ), (0, READ), (0, READ), (1, Work::Read(512))]
+        .into_iter()
+        .for_each(|(flow, work)| machine.submit(0, flow, work));
+    machine.complete(0);
+    machine.complete(0);
+    assert_eq!(machine.served, [2 * 4096, 0]);
 }
 
 #[test]
