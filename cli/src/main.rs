@@ -10,6 +10,7 @@ mod driver;
 mod drives;
 mod exit;
 mod experiment;
+mod fair;
 mod femu;
 mod firmware_process;
 mod measure;
@@ -58,6 +59,9 @@ enum Command {
     /// In the guest: make, mount and check RioFS, a file system on ordered writes
     #[command(subcommand)]
     Riofs(riofs::Action),
+    /// In the guest: share a drive among flows by weight
+    #[command(subcommand)]
+    Fair(fair::Action),
     /// Put load on a drive, with no VM
     Bench(bench::Args),
     /// Replay a block trace, with no VM or on any block device
@@ -85,6 +89,7 @@ fn main() -> ExitCode {
         Command::Pmr(action) => pmr::pmr(&action),
         Command::Driver(action) => driver::driver(&action),
         Command::Riofs(action) => riofs::riofs(&action),
+        Command::Fair(action) => fair::fair(&action),
         Command::Bench(args) => bench::bench(&args),
         Command::Replay(args) => replay::replay(&args),
         Command::Experiment(args) => experiment::experiment(&args),

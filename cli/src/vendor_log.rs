@@ -13,7 +13,8 @@ use zerocopy::IntoBytes;
 use crate::exit::{Outcome, wrong_input};
 use crate::{output, stats};
 
-pub(crate) fn show(drive: &Path) -> Outcome {
+/// It fails on any drive but flashrig's.
+pub(crate) fn read(drive: &Path) -> anyhow::Result<CountersLog> {
     let refused = |cause: &dyn std::fmt::Display| {
         wrong_input(format!(
             "{} gives no counters: {cause}; as root in the guest, give a flashrig NVMe drive such as \
@@ -27,10 +28,16 @@ pub(crate) fn show(drive: &Path) -> Outcome {
     let (opcode, cdw10) = (AdminOpcode::GET_LOG_PAGE.0, cdw10.into());
     let command = Command { opcode, nsid: ALL_NAMESPACES, cdw10, ..Command::default() };
     match Passthrough::admin_on(&file, command, log.as_mut_bytes()) {
-        Err(cause) => return Err(refused(&cause)),
-        Ok(Ok(_)) if log.magic == CountersLog::MAGIC && log.version == CountersLog::VERSION => {}
-        _ => return Err(refused(&"it has no such log page")),
+        Err(cause) => Err(refused(&cause)),
+        Ok(Ok(_)) if log.magic == CountersLog::MAGIC && log.version == CountersLog::VERSION => {
+            Ok(log)
+        }
+        _ => Err(refused(&"it has no such log page")),
     }
+}
+
+pub(crate) fn show(drive: &Path) -> Outcome {
+    let log = read(drive)?;
     let stats = json!({"version": stats::VERSION, "drives": [stats::of_log(&log)]});
     output::print(&format!("{stats:#}\n")).map(|()| 0)
 }

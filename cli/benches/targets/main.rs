@@ -2,6 +2,7 @@
 
 #[path = "../../tests/common/mod.rs"]
 mod common;
+mod fair;
 mod guest;
 mod host;
 mod replay;
@@ -18,6 +19,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("idle", host::idle),
     ("memory", host::memory),
     ("replay", replay::speed_and_memory),
+    ("fair", fair::scheduling),
     ("boot", guest::boot),
     ("guest", guest::against_qemu),
     ("slowdown", guest::slowdown),

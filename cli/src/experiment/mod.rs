@@ -5,6 +5,7 @@ mod gc_cliff;
 mod guest;
 mod interrupt_pointer;
 mod interrupts;
+mod mqfq;
 mod riofs;
 
 use std::fs;
@@ -54,6 +55,16 @@ const EXPERIMENTS: &[Experiment] = &[
         name: "riofs",
         about: "fsync, a mail server and RocksDB on RioFS and on ext4, in a guest",
         run: riofs::run,
+    },
+    Experiment {
+        name: "mqfq",
+        about: "Fair queueing in the host and in the firmware, in virtual time and with fio in a guest",
+        run: mqfq::run,
+    },
+    Experiment {
+        name: "mqfq-no-vm",
+        about: "The same without the guest, in seconds",
+        run: mqfq::run_without_guest,
     },
 ];
 

@@ -4,6 +4,7 @@
 mod common;
 mod debugging;
 mod driver;
+mod fair;
 mod hints;
 mod interrupts;
 mod launching;

@@ -6,6 +6,7 @@ mod common;
 mod control;
 mod driver;
 mod experiment;
+mod fair;
 mod profiles;
 mod replay;
 mod report;
