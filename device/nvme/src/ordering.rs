@@ -16,6 +16,7 @@ impl IoOpcode {
     /// Says that a stream is durable on all targets up to the group CDW2, which frees its entries.
     pub const ORDER_SETTLE: Self = Self(0xb4);
     /// Likewise, and erases all later requests but those in place. The stream goes on from there.
+    /// CDW11 is 1 if those requests will be sent again: the ones in place then stay listed.
     pub const ORDER_ROLL_BACK: Self = Self(0xb8);
 }
 

@@ -178,7 +178,7 @@ impl Firmware {
                 }
                 return true;
             }
-            Step::EndRollBack => log.end_roll_back(stream),
+            Step::EndRollBack => log.end_roll_back(stream, command.cdw11 == 1),
         }
         self.jobs[usize::from(tag)].ranges.clear();
         self.end_at(tag, at + PMR_ACCESS, status, 0);

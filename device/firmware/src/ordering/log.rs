@@ -6,6 +6,7 @@ use std::collections::VecDeque;
 
 use flashrig_nvme::Status;
 use flashrig_nvme::ordering::{Entry, OrderCdw13, Summary};
+use zerocopy::IntoBytes;
 
 use super::region::{Region, Slot};
 
@@ -41,6 +42,8 @@ struct Group {
 struct Stream {
     settled: u32,
     live: VecDeque<Live>,
+    /// Writes in place that a roll-back could not undo, and that are to be replayed.
+    awaited: VecDeque<Live>,
     /// None after power-on and roll-back.
     newest: Option<Group>,
     turn: u8,
@@ -121,11 +124,16 @@ impl Log {
         self.check_stream(entry.stream).map_err(Refusal::Never)?;
         let stream = &mut self.streams[usize::from(entry.stream)];
         stream.check_turn(&entry, order)?;
-        // No stream takes more than it leaves.
-        if stream.live.len() >= self.free.len() {
-            return Err(Refusal::NotYet(Status::LOG_FULL));
-        }
-        let (slot, serial) = (self.free.pop_front().expect("there is room"), self.serials);
+        let is_same = |live: &Live| live.entry.as_bytes() == entry.as_bytes();
+        let slot = match stream.awaited.iter().position(is_same) {
+            Some(index) => stream.awaited.remove(index).map(|live| live.slot),
+            // No stream takes more than it leaves.
+            None if stream.live.len() + stream.awaited.len() < self.free.len() => {
+                self.free.pop_front()
+            }
+            None => None,
+        };
+        let (slot, serial) = (slot.ok_or(Refusal::NotYet(Status::LOG_FULL))?, self.serials);
         self.serials += 1;
         self.torn.retain(|&torn| torn != slot);
         self.region.put(slot, &entry);
@@ -221,11 +229,16 @@ impl Log {
         erase
     }
 
-    pub(super) fn end_roll_back(&mut self, id: u16) {
+    /// Before a replay, the entries of writes in place stay: a crash must still find those.
+    pub(super) fn end_roll_back(&mut self, id: u16, will_replay: bool) {
         let stream = &mut self.streams[usize::from(id)];
-        for Live { slot, .. } in stream.live.drain(..) {
-            self.region.clear(slot);
-            self.free.push_back(slot);
+        for live in stream.live.drain(..).chain(std::mem::take(&mut stream.awaited)) {
+            if will_replay && live.entry.flags().in_place() && live.entry.end > stream.settled {
+                stream.awaited.push_back(live);
+            } else {
+                self.region.clear(live.slot);
+                self.free.push_back(live.slot);
+            }
         }
         (stream.newest, stream.is_broken) = (None, false);
         self.torn.drain(..).for_each(|slot| self.region.clear(slot));
@@ -241,7 +254,7 @@ impl Log {
             streams: self.region.streams,
             is_broken: stream.is_broken.into(),
             settled: stream.settled,
-            entries: stream.live.len() as u32,
+            entries: (stream.live.len() + stream.awaited.len()) as u32,
             valid: stream.live.iter().take_while(|live| is_persisted(live)).count() as u32,
             ..Summary::default()
         };
@@ -249,7 +262,7 @@ impl Log {
             let cdw12 = live.entry.flags().with_persisted(is_persisted(live)).into();
             Entry { cdw12, ..live.entry }
         };
-        (summary, stream.live.iter().map(listed))
+        (summary, stream.live.iter().chain(&stream.awaited).map(listed))
     }
 }
 

@@ -11,6 +11,7 @@ mod inspection;
 mod interrupts;
 mod io;
 mod life_cycle;
+mod ordering;
 mod pointer;
 mod power;
 mod predictable;
