@@ -9,6 +9,7 @@
 //! stream, or between ordered and plain writes, only once its last write is durable.
 
 mod dial;
+mod disk;
 mod label;
 mod link;
 mod plain;
@@ -21,6 +22,7 @@ mod volume;
 use flashrig_drive::Drive;
 
 pub use self::dial::open_drive;
+pub use self::disk::Disk;
 pub use self::label::Layout;
 pub use self::recovery::{Recovery, StreamRecovery, Survey, inspect};
 pub use self::volume::{Counters, Ticket, Volume};

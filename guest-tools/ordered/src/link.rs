@@ -147,6 +147,13 @@ impl Link {
         if self.flushes.wanted > self.flushes.sent && self.repairs == 0 {
             return Some(Work::Flush);
         }
+        // A target holds only so many writes that have overtaken others, so each replay that fails
+        // is followed by one with fewer in flight.
+        let window = (self.flight.len() >> (2 * self.repairs.saturating_sub(1))).max(1);
+        let is_full = self.flight.len() - self.free_tags.len() >= window;
+        if is_full && matches!(self.queue.front(), Some(Work::Piece(_))) {
+            return None;
+        }
         self.queue.pop_front()
     }
 

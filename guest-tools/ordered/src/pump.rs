@@ -98,8 +98,6 @@ impl Volume {
 
     fn send(&mut self, drive: usize, work: Work) {
         let link = &mut self.links[drive];
-        let on_stream =
-            |opcode, stream, group| (Command::on_stream(opcode, stream, group), &[][..]);
         let (command, data) = match &work {
             Work::Piece(id) => self.streams[usize::from(id.stream)].outgoing(*id, link),
             Work::Plain(part) => (part.command, &part.data[..]),
@@ -107,9 +105,12 @@ impl Volume {
             Work::Reopen => {
                 (Command { cdw10: link.owner, ..Command::io(IoOpcode::ORDER_OPEN) }, &[][..])
             }
-            &Work::Settle { stream, group, .. } => on_stream(IoOpcode::ORDER_SETTLE, stream, group),
+            &Work::Settle { stream, group, .. } => {
+                (Command::on_stream(IoOpcode::ORDER_SETTLE, stream, group), &[][..])
+            }
             &Work::RollBack { stream, group } => {
-                on_stream(IoOpcode::ORDER_ROLL_BACK, stream, group)
+                let command = Command::on_stream(IoOpcode::ORDER_ROLL_BACK, stream, group);
+                (Command { cdw11: 1, ..command }, &[][..])
             }
             Work::Fence | Work::Repaired | Work::Void => unreachable!("these are no commands"),
         };

@@ -172,7 +172,8 @@ impl Volume {
         Ok(Ticket(Awaited::Durable { stream, group }))
     }
 
-    /// Whether [`wait`](Self::wait) has no need to, as of the last poll.
+    /// Whether [`wait`](Self::wait) has no need to, as of the last poll. Only that tells whether a
+    /// read or a plain write has failed.
     pub fn is_done(&self, ticket: Ticket) -> bool {
         let of = |stream: u16| self.streams.get(usize::from(stream));
         match ticket.0 {
