@@ -4,6 +4,7 @@
  * bios. By then any thread may be running, and requests may have merged.
  */
 
+#include <linux/blk-cgroup.h>
 #include <linux/cgroup.h>
 #include <linux/delay.h>
 #include <linux/ioprio.h>

@@ -51,8 +51,8 @@ expect "" at $(((512 << 8) + 1))
 flashrig fair up --weights "$(seq -s, 32)" --depth 8 --scheduler locked /dev/nvme0n1 >/tmp/paths
 expect "flow 0" head -c 6 /dev/ublkb0
 expect 32 stats '.flows | length'
-kill -KILL "$(pidof flashrig)"
-while pidof -q flashrig; do sleep 0.1; done
+kill -KILL "$(pgrep -f "^[^ ]*flashrig fair up")"
+while [[ -e /dev/ublkb31 ]]; do sleep 0.1; done
 flashrig fair down /dev/ublkb31
 expect "" ls /sys/class/ublk-char
 no_kernel_warnings ublkb
