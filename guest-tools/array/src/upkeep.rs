@@ -64,8 +64,12 @@ impl<D: Drive> Array<D> {
         }
     }
 
-    /// Whether it has work of its own, and so wants to be polled though no request is in flight.
-    pub fn is_repairing(&self) -> bool {
+    /// Whether it wants to be polled though no request is in flight.
+    pub fn has_own_work(&self) -> bool {
+        self.is_repairing() || self.upkeep.holds_completions()
+    }
+
+    fn is_repairing(&self) -> bool {
         self.record.repaired < self.layout.rows && !self.upkeep.is_stuck && !self.has_failed()
     }
 

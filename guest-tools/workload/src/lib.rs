@@ -1,6 +1,7 @@
 //! Puts load on any [`Drive`](flashrig_drive::Drive), on either clock, and measures it as the host
 //! sees it.
 
+mod generated;
 mod load;
 mod replay;
 mod replay_queue;
@@ -8,6 +9,7 @@ mod report;
 mod timeline;
 pub mod trace;
 
+pub use generated::Generated;
 pub use load::{Limit, Load};
 pub use replay::{Pace, Replay, Replayed};
 pub use report::{Latencies, Report};

@@ -198,9 +198,9 @@ impl Rig {
     }
 
     fn repair(&mut self, array: &mut Array<Disk>) {
-        while array.is_repairing() {
+        while array.has_own_work() {
             let next = array.poll(self.clock.now(), Nanos::NEVER).unwrap();
-            self.clock.wait_until(if array.is_repairing() { next } else { Nanos::ZERO });
+            self.clock.wait_until(if array.has_own_work() { next } else { Nanos::ZERO });
         }
     }
 
