@@ -110,7 +110,6 @@ pub(crate) fn find(path: &Path, kind: u64, maker: &str) -> anyhow::Result<Export
 }
 
 /// Has a new thread answer each [`ask`] about a block device. `Err` blames the one who asked.
-#[allow(dead_code)]
 pub(crate) fn answer(
     export: Export,
     mut reply: impl FnMut(Value) -> Result<Value, String> + Send + 'static,
@@ -135,7 +134,6 @@ pub(crate) fn answer(
     Ok(())
 }
 
-#[allow(dead_code)]
 pub(crate) fn ask(export: Export, request: &Value) -> anyhow::Result<Value> {
     let exchange = || -> anyhow::Result<Value> {
         let mut server = UnixStream::connect(socket_of(export))?;

@@ -49,6 +49,7 @@ fn is_wrong_input(error: &anyhow::Error) -> bool {
         || matches!(error.downcast_ref(), Some(PreconditionError::TooLarge { .. }))
         || matches!(error.downcast_ref(), Some(flashrig_workload::Error::Invalid(_)))
         || matches!(error.downcast_ref(), Some(flashrig_drive::Error::Device(_)))
+        || matches!(error.downcast_ref(), Some(flashrig_array::Error::Refused(_)))
 }
 
 static HAS_FAILED: AtomicBool = AtomicBool::new(false);

@@ -1,5 +1,6 @@
 //! `flashrig`: the launcher, the firmware process and the load generator in one binary.
 
+mod array;
 mod attachments;
 mod bench;
 mod command_log;
@@ -25,6 +26,7 @@ mod serve;
 mod state;
 mod stats;
 mod top;
+mod tw;
 mod vendor_log;
 
 use std::path::PathBuf;
@@ -56,6 +58,9 @@ enum Command {
     /// In the guest: run flashrig's own NVMe driver on a drive, in user space
     #[command(subcommand)]
     Driver(driver::Action),
+    /// In the guest: make a RAID of drives that reads around garbage collection
+    #[command(subcommand)]
+    Array(array::Action),
     /// In the guest: make, mount and check RioFS, a file system on ordered writes
     #[command(subcommand)]
     Riofs(riofs::Action),
@@ -70,6 +75,8 @@ enum Command {
     Experiment(experiment::Args),
     /// List the profiles, or print one as TOML
     Profile(profile::Args),
+    /// Print how a profile's busy window in an array comes about
+    Tw(tw::Args),
     /// Say what this host has and lacks, and how to mend it
     Doctor,
     /// Open the guest's shell of a `run --gdb`, which prints the socket
@@ -90,10 +97,12 @@ fn main() -> ExitCode {
         Command::Driver(action) => driver::driver(&action),
         Command::Riofs(action) => riofs::riofs(&action),
         Command::Fair(action) => fair::fair(&action),
+        Command::Array(action) => array::array(&action),
         Command::Bench(args) => bench::bench(&args),
         Command::Replay(args) => replay::replay(&args),
         Command::Experiment(args) => experiment::experiment(&args),
         Command::Profile(args) => profile::show(&args),
+        Command::Tw(args) => tw::tw(&args),
         Command::Doctor => doctor::report(),
         Command::Shell { socket } => attach_terminal(&socket).map(|()| 0).map_err(Into::into),
     })

@@ -52,6 +52,7 @@ pub(crate) fn of_log(log: &CountersLog) -> Value {
         "urgent_commands": log.urgent_commands,
         "barrier_commands": log.barrier_commands,
         "fast_failed_reads": log.fast_failed_reads,
+        "broken_contracts": log.broken_contracts,
         "host_bytes_written": log.host_bytes_written,
         "padding_pages": log.padding_pages,
         "utilisation": log.valid_pages as f64 / log.used_pages.max(1) as f64,

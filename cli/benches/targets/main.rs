@@ -1,5 +1,6 @@
 //! Measures the figures of docs/performance.md. Give names to run only some.
 
+mod array;
 #[path = "../../tests/common/mod.rs"]
 mod common;
 mod fair;
@@ -26,6 +27,8 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("real-drive", guest::real_drive),
     ("vhost-user", vhost_user::compare),
     ("tcp", tcp::compare),
+    ("parity", array::parity),
+    ("array", array::against_md),
     ("riofs", riofs::scaling),
 ];
 

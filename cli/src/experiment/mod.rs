@@ -5,6 +5,7 @@ mod gc_cliff;
 mod guest;
 mod interrupt_pointer;
 mod interrupts;
+mod ioda;
 mod mqfq;
 mod riofs;
 
@@ -22,7 +23,7 @@ use serde_json::{Value, json};
 use crate::exit::{Outcome, wrong_input};
 use crate::measure::{self, Measured};
 use crate::report::Page;
-use crate::{drives, output, stats};
+use crate::{drives, output, replay, stats};
 
 struct Experiment {
     name: &'static str,
@@ -50,6 +51,11 @@ const EXPERIMENTS: &[Experiment] = &[
         name: "interrupt-pointer",
         about: "Polling, interrupts and the interrupt pointer, with the user-space driver in a guest",
         run: interrupt_pointer::run,
+    },
+    Experiment {
+        name: "ioda",
+        about: "An array of four drives under each way to deal with GC, in virtual time and in a guest",
+        run: |setup| ioda::run(setup, None),
     },
     Experiment {
         name: "riofs",
@@ -82,6 +88,13 @@ pub(crate) struct Args {
 
     #[command(flatten)]
     setup: Setup,
+
+    /// For ioda: play this block trace, and not generated loads
+    #[arg(long, value_name = "FILE")]
+    trace: Option<PathBuf>,
+
+    #[command(flatten)]
+    units: replay::Units,
 }
 
 /// What every experiment is told.
@@ -132,8 +145,11 @@ impl Setup {
     }
 }
 
-pub(crate) fn experiment(Args { name, out, setup }: &Args) -> Outcome {
+pub(crate) fn experiment(Args { name, out, setup, trace, units }: &Args) -> Outcome {
     let experiment = EXPERIMENTS.iter().find(|experiment| experiment.name == name);
+    if trace.is_some() && name != "ioda" {
+        return Err(wrong_input("only the experiment ioda takes a --trace"));
+    }
     fs::create_dir_all(out).map_err(|cause| {
         wrong_input(format!(
             "cannot make the folder {}: {cause}; give another --out",
@@ -143,8 +159,10 @@ pub(crate) fn experiment(Args { name, out, setup }: &Args) -> Outcome {
     let [results_file, page_file] = ["results.json", "report.html"].map(|file| out.join(file));
     stats::check_writable(&results_file).and_then(|()| stats::check_writable(&page_file))?;
 
-    let Findings { results, mut page, summary } =
-        (experiment.expect("clap checked it").run)(setup)?;
+    let Findings { results, mut page, summary } = match trace {
+        Some(path) => ioda::run(setup, Some(units.open(path)?))?,
+        None => (experiment.expect("clap checked it").run)(setup)?,
+    };
     let mut json = json!({
         "version": stats::VERSION,
         "experiment": name,

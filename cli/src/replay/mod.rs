@@ -3,7 +3,7 @@
 mod findings;
 mod source;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::builder::ArgPredicate;
 use clap::{ValueEnum, value_parser};
@@ -12,7 +12,7 @@ use flashrig_firmware::MAX_TRANSFER;
 use flashrig_workload::trace::{self, SpaceUnit, TimeUnit};
 use flashrig_workload::{Pace, Replay, Replayed, Report};
 
-use self::source::Source;
+pub(crate) use self::source::Source;
 use crate::attachments::numbered;
 use crate::exit::{Outcome, wrong_input};
 use crate::measure::{self, Time, Workload};
@@ -39,13 +39,9 @@ enum Direction {
     Write,
 }
 
+/// How to read a trace that does not say.
 #[derive(clap::Args)]
-#[command(mut_arg("clock", |clock| clock.default_value_if("device", ArgPredicate::IsPresent, "real")))]
-pub(crate) struct Args {
-    /// DiskSim or MQSim text, MSR Cambridge CSV, CSV with a header, blkparse text or a fio iolog;
-    /// plain or gzipped; - for stdin
-    file: PathBuf,
-
+pub(crate) struct Units {
     /// The unit of the trace's times: s, ms, us, 100ns, ns or ps
     #[arg(long, value_name = "UNIT")]
     time_unit: Option<TimeUnit>,
@@ -61,6 +57,32 @@ pub(crate) struct Args {
     /// What the operation 1 is, where they are 0 and 1
     #[arg(long, value_name = "OP")]
     op_1: Option<Direction>,
+}
+
+impl Units {
+    fn options(&self) -> trace::Options {
+        let mut options = trace::Options::default();
+        options.time_unit = self.time_unit;
+        (options.address_unit, options.size_unit) = (self.address_unit, self.size_unit);
+        options.one_is_read = self.op_1.map(|op| op == Direction::Read);
+        options
+    }
+
+    /// For one pass.
+    pub(crate) fn open(&self, path: &Path) -> anyhow::Result<Source> {
+        Source::open(path, self.options(), 1, &[])
+    }
+}
+
+#[derive(clap::Args)]
+#[command(mut_arg("clock", |clock| clock.default_value_if("device", ArgPredicate::IsPresent, "real")))]
+pub(crate) struct Args {
+    /// DiskSim or MQSim text, MSR Cambridge CSV, CSV with a header, blkparse text or a fio iolog;
+    /// plain or gzipped; - for stdin
+    file: PathBuf,
+
+    #[command(flatten)]
+    units: Units,
 
     /// Let requests arrive this many times as fast
     #[arg(long, value_name = "FACTOR", value_parser = speed, conflicts_with = "iodepth")]
@@ -89,10 +111,7 @@ fn speed(text: &str) -> Result<f64, &'static str> {
 
 impl Args {
     fn source(&self) -> anyhow::Result<Source> {
-        let mut options = trace::Options::default();
-        options.time_unit = self.time_unit;
-        (options.address_unit, options.size_unit) = (self.address_unit, self.size_unit);
-        options.one_is_read = self.op_1.map(|op| op == Direction::Read);
+        let mut options = self.units.options();
         options.ignores_times = self.iodepth.is_some();
         let drive = &self.options.drive;
         let logs = drive.command_log.iter().flat_map(|first| numbered(first, drive.drives.into()));

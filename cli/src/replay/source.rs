@@ -12,9 +12,9 @@ use flashrig_workload::trace::{Facts, Options, Reading, Request, Trace};
 
 use crate::exit::wrong_input;
 
-pub(super) struct Source {
-    pub(super) name: String,
-    pub(super) reading: Reading,
+pub(crate) struct Source {
+    pub(crate) name: String,
+    pub(crate) reading: Reading,
     pub(super) loops: u32,
     file: File,
     /// Where the trace starts in a regular file. A pipe can be read only once.

@@ -109,6 +109,21 @@ fn escaped(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
 }
 
+/// A table for a terminal, set as [`Page::table`] sets it.
+pub(crate) fn columns(
+    header: &[&str],
+    rows: impl IntoIterator<Item = impl IntoIterator<Item = String>>,
+) -> String {
+    let mut lines = vec![Vec::from_iter(header.iter().map(|name| name.to_string()))];
+    lines.extend(rows.into_iter().map(Vec::from_iter));
+    let width = |column: usize| lines.iter().map(|line| line[column].chars().count()).max();
+    let set = |(column, cell): (usize, &String)| match (column, width(column).unwrap_or(0)) {
+        (0, width) => format!("{cell:<width$}"),
+        (_, width) => format!("  {cell:>width$}"),
+    };
+    lines.iter().map(|line| line.iter().enumerate().map(set).collect::<String>() + "\n").collect()
+}
+
 /// A number for people: four significant digits or all the whole ones, and commas.
 pub(crate) fn figure(value: f64) -> String {
     if !value.is_finite() {

@@ -1,5 +1,6 @@
 //! The drive in a real guest, with stock drivers and tools. These need QEMU, and fetch it.
 
+mod array;
 #[path = "../common/mod.rs"]
 mod common;
 mod debugging;

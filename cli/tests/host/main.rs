@@ -14,5 +14,6 @@ mod serve;
 mod state;
 mod tcp;
 mod top;
+mod tw;
 mod vhost_user;
 mod wrong_input;
