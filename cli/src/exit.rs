@@ -48,6 +48,7 @@ fn is_wrong_input(error: &anyhow::Error) -> bool {
         || error.downcast_ref().is_some_and(flashrig_images::Error::is_wrong_input)
         || matches!(error.downcast_ref(), Some(PreconditionError::TooLarge { .. }))
         || matches!(error.downcast_ref(), Some(flashrig_workload::Error::Invalid(_)))
+        || matches!(error.downcast_ref(), Some(flashrig_ordered::Error::Invalid(_)))
         || matches!(error.downcast_ref(), Some(flashrig_drive::Error::Device(_)))
         || matches!(error.downcast_ref(), Some(flashrig_array::Error::Refused(_)))
 }

@@ -15,6 +15,7 @@ mod fair;
 mod femu;
 mod firmware_process;
 mod measure;
+mod ordered;
 mod output;
 mod pmr;
 mod profile;
@@ -61,6 +62,9 @@ enum Command {
     /// In the guest: make a RAID of drives that reads around garbage collection
     #[command(subcommand)]
     Array(array::Action),
+    /// Make, inspect, recover and export a volume with ordered writes
+    #[command(subcommand)]
+    Ordered(ordered::Action),
     /// In the guest: make, mount and check RioFS, a file system on ordered writes
     #[command(subcommand)]
     Riofs(riofs::Action),
@@ -95,6 +99,7 @@ fn main() -> ExitCode {
         Command::Stats { drive } => vendor_log::show(&drive),
         Command::Pmr(action) => pmr::pmr(&action),
         Command::Driver(action) => driver::driver(&action),
+        Command::Ordered(action) => ordered::ordered(&action),
         Command::Riofs(action) => riofs::riofs(&action),
         Command::Fair(action) => fair::fair(&action),
         Command::Array(action) => array::array(&action),

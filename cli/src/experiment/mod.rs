@@ -7,6 +7,7 @@ mod interrupt_pointer;
 mod interrupts;
 mod ioda;
 mod mqfq;
+mod rio;
 mod riofs;
 
 use std::fs;
@@ -56,6 +57,11 @@ const EXPERIMENTS: &[Experiment] = &[
         name: "ioda",
         about: "An array of four drives under each way to deal with GC, in virtual time and in a guest",
         run: |setup| ioda::run(setup, None),
+    },
+    Experiment {
+        name: "rio",
+        about: "Ordered writes beside orderless, synchronous and HORAE's, and their recovery",
+        run: rio::run,
     },
     Experiment {
         name: "riofs",

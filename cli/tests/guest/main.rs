@@ -9,6 +9,7 @@ mod fair;
 mod hints;
 mod interrupts;
 mod launching;
+mod ordered;
 mod power;
 mod replay;
 mod riofs;

@@ -7,6 +7,7 @@ mod control;
 mod driver;
 mod experiment;
 mod fair;
+mod ordered;
 mod profiles;
 mod replay;
 mod report;
