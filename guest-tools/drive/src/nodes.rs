@@ -48,11 +48,13 @@ pub(crate) fn claim(matches: impl Fn(&Path) -> bool) -> Result<Vec<File>, String
     let nodes = disks().filter(|dir| matches(dir)).filter_map(|dir| node_of(&dir));
     let flags = OFlags::RDONLY | OFlags::EXCL | OFlags::CLOEXEC;
     let open = |node: PathBuf| match rustix::fs::open(&node, flags, Mode::empty()) {
-        Ok(file) => Ok(File::from(file)),
-        Err(Errno::BUSY) => Err("it is mounted or in use; unmount it first".into()),
-        Err(cause) => Err(format!("{} does not open: {cause}", node.display())),
+        Ok(file) => Some(Ok(File::from(file))),
+        // It is on its way out, as when its server has been killed.
+        Err(Errno::NXIO | Errno::NOENT) => None,
+        Err(Errno::BUSY) => Some(Err("it is mounted or in use; unmount it first".into())),
+        Err(cause) => Some(Err(format!("{} does not open: {cause}", node.display()))),
     };
-    nodes.map(open).collect()
+    nodes.filter_map(open).collect()
 }
 
 /// The device file of a sysfs folder, if it has one.
