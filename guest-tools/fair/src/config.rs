@@ -54,9 +54,9 @@ pub struct Shelter {
 }
 
 impl Shelter {
-    /// For a device of the `full` depth, of which a light flow has a sixteenth.
+    /// For a device of the `full` depth, of which a light flow has a thirty-second.
     pub fn new(depth: Depth, full: Depth) -> Self {
-        Self { light: (full.requests / 16).max(1), depth }
+        Self { light: (full.requests / 32).max(1), depth }
     }
 }
 

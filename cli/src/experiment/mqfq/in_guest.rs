@@ -3,11 +3,13 @@
 use anyhow::{Context, ensure};
 
 use super::plan::{ALONE, ANTAGONISTS, CAPACITY, Case, PROFILE, Run, Runs, SHARES, Scheduler};
-use crate::experiment::Setup;
 use crate::experiment::guest::in_guest;
+use crate::experiment::{Setup, profile};
 
-/// So that emulated CPUs can fill the drive, even through ublk.
-pub(super) const SLOWDOWN: &str = "200";
+/// Emulated CPUs fill the drive, even through ublk, only if it is 200 times slower. fio's own pauses
+/// would then take minutes, so the guest's clock is slowed by one factor and the drive by both.
+pub(super) const SLOWDOWN: u32 = 20;
+pub(super) const STRETCH: u32 = 10;
 const CPUS: &str = "3";
 
 /// Writes would change the drive for the runs that follow.
@@ -16,41 +18,46 @@ fn cases() -> impl Iterator<Item = &'static Case> + Clone {
     SHARES.iter().chain([&ALONE]).chain(reading)
 }
 
-/// A scheduler, and the commands that put it in place, weigh a flow, and take it away.
-struct Stage(Scheduler, [&'static str; 3]);
+/// The profile's keys that time a read, stretched.
+fn stretched() -> anyhow::Result<Vec<String>> {
+    let timing = profile(PROFILE, &[])?.flash().timing.clone();
+    let times = [
+        ("nand.read", timing.read),
+        ("nand.transfer", timing.transfer),
+        ("firmware.command", timing.command),
+        ("firmware.read_delay", timing.read_delay),
+    ];
+    let times = times.map(|(key, time)| format!("--set={key}={}ns", (time * STRETCH).0));
+    let link = timing
+        .link_bandwidth
+        .map(|it| format!("--set=link.bandwidth={}B/s", it / u64::from(STRETCH)));
+    Ok(times.into_iter().chain(link).collect())
+}
 
-const PLAIN_DRIVE: &[Stage] = &[
-    Stage(Scheduler::Mqfq, ["probed", "weigh_mqfq", "down"]),
-    Stage(Scheduler::MqfqUnsheltered, ["unsheltered", "weigh_mqfq", "down"]),
-    Stage(Scheduler::None, ["echo none >/sys/block/nvme0n1/queue/scheduler", "weigh_none", ""]),
-    Stage(Scheduler::Bfq, ["use_bfq", "weigh_bfq", ""]),
-];
-const FAIR_DRIVE: &[Stage] = &[Stage(Scheduler::Firmware, ["", "weigh_firmware", ""])];
-
-fn boot(stages: &[Stage], more_args: &[&str], setup: &Setup) -> anyhow::Result<Runs> {
+/// The script has functions for each scheduler, by its name.
+fn boot(schedulers: &[Scheduler], more_args: &[&str], setup: &Setup) -> anyhow::Result<Runs> {
     let (mut script, mut planned) = (include_str!("guest.sh").to_owned(), Vec::new());
-    for &Stage(scheduler, [start, weigh, end]) in stages {
-        script += &format!("{start}\n");
+    for &scheduler in schedulers {
+        script += &format!("use_{}\n", scheduler.name());
         for case in cases() {
-            // A shelter changes nothing among backlogged flows.
-            if scheduler == Scheduler::MqfqUnsheltered && !case.flows[0].is_light() {
-                continue;
-            }
             let (mut jobs, mut cpus) = (String::new(), 0..);
             for (id, flow) in case.flows.iter().enumerate() {
-                script += &format!("{weigh} {id} {}\n", flow.weight);
+                script += &format!("weigh_{} {id} {}\n", scheduler.name(), flow.weight);
                 for cpu in cpus.by_ref().take(flow.threads) {
                     jobs += &format!(" {id}:{cpu}:{}:{}", flow.kib, flow.iodepth);
                 }
             }
-            let milliseconds = if setup.quick { 20 } else { 100 };
-            script += &format!("measure {milliseconds} {}{jobs}\n", setup.seed % (1 << 32));
+            // A light flow needs longer for as steady a mean.
+            let seconds = if case.flows[0].is_light() { 0.5 } else { 0.2 };
+            let seconds = if setup.quick { seconds / 2.0 } else { seconds };
+            script += &format!("measure {seconds} {}{jobs}\n", setup.seed % (1 << 32));
             planned.push((case, scheduler));
         }
-        script += &format!("{end}\n");
     }
-    let drive = ["--profile", PROFILE, "--capacity", CAPACITY, "--precondition", "fill"];
-    let args = [&drive[..], &["--slowdown", SLOWDOWN, "--cpus", CPUS], more_args].concat();
+    let (slowdown, stretched) = (SLOWDOWN.to_string(), stretched()?);
+    let mut args = vec!["--profile", PROFILE, "--capacity", CAPACITY, "--precondition", "fill"];
+    args.extend(["--slowdown", &slowdown, "--cpus", CPUS]);
+    args.extend(stretched.iter().map(String::as_str).chain(more_args.iter().copied()));
     let output = in_guest(&args, &script)?;
 
     let (settings, rates): (Vec<_>, Vec<_>) = output.lines().partition(|it| it.starts_with('{'));
@@ -59,7 +66,11 @@ fn boot(stages: &[Stage], more_args: &[&str], setup: &Setup) -> anyhow::Result<R
         let rates: Vec<f64> =
             serde_json::from_str(line).with_context(|| format!("fio gave {line}"))?;
         ensure!(rates.len() == case.flows.len(), "fio gave {line} for {}", case.name);
-        Ok(Run { case, scheduler, rates })
+        Ok(Run {
+            case,
+            scheduler,
+            rates: rates.iter().map(|rate| rate * f64::from(STRETCH)).collect(),
+        })
     };
     Ok(Runs {
         settings: serde_json::from_str(settings.first().unwrap_or(&"null"))?,
@@ -68,9 +79,12 @@ fn boot(stages: &[Stage], more_args: &[&str], setup: &Setup) -> anyhow::Result<R
 }
 
 pub(super) fn run(setup: &Setup) -> anyhow::Result<Runs> {
-    log::info!("running fio in two slowed guests, which takes minutes");
-    let mut all = boot(PLAIN_DRIVE, &[], setup)?;
-    all.runs
-        .extend(boot(FAIR_DRIVE, &["--hints", "--set", "arbitration.policy=fair"], setup)?.runs);
-    Ok(all)
+    log::info!("running fio in three slowed guests, which takes minutes");
+    let mut all = boot(&[Scheduler::None, Scheduler::Bfq], &[], setup)?;
+    let Runs { settings, runs } = boot(&[Scheduler::Mqfq], &[], setup)?;
+    all.runs.extend(runs);
+    all.runs.extend(
+        boot(&[Scheduler::Firmware], &["--hints", "--set=arbitration.policy=fair"], setup)?.runs,
+    );
+    Ok(Runs { settings, ..all })
 }

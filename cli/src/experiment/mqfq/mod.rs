@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use self::plan::{ALONE, ANTAGONISTS, CAPACITY, PROFILE, Run, Runs, SHARES, Scheduler};
 use super::{Findings, Setup, profile};
-use crate::report::{Axis, Chart, Page, figure};
+use crate::report::{Axis, Chart, Page, columns, figure};
 
 /// One table, for the page, the summary and the results alike.
 struct Table {
@@ -33,17 +33,7 @@ impl Table {
         let header = Vec::from_iter(self.columns.iter().map(|column| column.1));
         page.heading(title).table(&header, rows.clone());
 
-        let lines =
-            Vec::from_iter([header.iter().map(|&it| it.into()).collect()].into_iter().chain(rows));
-        let width = |column: usize| lines.iter().map(|line| line[column].len()).max().unwrap_or(0);
-        *summary += &format!("{title}\n");
-        for line in &lines {
-            summary.extend(
-                (0..).zip(line).map(|(column, cell)| format!("  {cell:>0$}", width(column))),
-            );
-            summary.push('\n');
-        }
-        summary.push('\n');
+        *summary += &format!("{title}\n{}\n", columns(&header, rows));
     }
 }
 
@@ -144,9 +134,11 @@ fn findings(setup: &Setup, in_guest: Option<Runs>) -> anyhow::Result<Findings> {
     let mut results = json!({"profile": PROFILE, "virtual_time": simulated});
     if let Some(runs) = in_guest {
         let method = format!(
-            "The first flow has one job of fio, in a guest that is slowed {} times. MQFQ's requests \
-             pass through ublk. BFQ counts some of its times in timer ticks, so take its figures as rough.",
-            in_guest::SLOWDOWN
+            "The first flow has one job of fio, in a guest that is slowed {0} times. The drive's times are \
+             stretched {1} times more, which the figures undo. MQFQ's requests pass through ublk. BFQ's \
+             time slices do not stretch with the drive, so take its figures as rough.",
+            in_guest::SLOWDOWN,
+            in_guest::STRETCH
         );
         results["guest"] = report("in a guest", &method, &runs, &mut page, &mut summary);
     }

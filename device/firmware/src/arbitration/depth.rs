@@ -4,12 +4,20 @@ use flashrig_flash::{Config, Nanos, PAGE};
 
 /// Random reads collide, so dies and channels come near to full use only with long queues.
 const POOLED_USE: f64 = 0.94;
-/// For what the estimate leaves out, and for mixes that fill two parts of the drive at once.
-const MARGIN: f64 = 1.4;
+/// Mixes of sizes take more, and most where they fill the firmware and the link at once.
+const POOLED_MARGIN: f64 = 1.3;
+const SERIAL_MARGIN: f64 = 1.7;
 
-/// Little's law for random reads of this size, at the rate of the slowest part, with the wait of an
-/// M/D/1 queue at each die and channel. It is infinite for a drive that takes no time.
-pub(super) fn saturating(flash: &Config, bytes: u64) -> f64 {
+/// For random reads of one size. Both are infinite for a drive that takes no time.
+pub(super) struct Depths {
+    /// What would keep the drive busy if no read met another.
+    pub(super) ideal: f64,
+    pub(super) saturating: f64,
+}
+
+/// Little's law at the rate of the slowest part, with the wait of an M/D/1 queue at each die and
+/// channel.
+pub(super) fn estimate(flash: &Config, bytes: u64) -> Depths {
     let (geometry, timing) = (&flash.geometry, &flash.timing);
     let nand = |time: Nanos| if timing.nand_delay { time.0 as f64 } else { 0.0 };
     let pages = bytes.div_ceil(PAGE as u64) as f64;
@@ -26,9 +34,11 @@ pub(super) fn saturating(flash: &Config, bytes: u64) -> f64 {
     let slowest_pool = demands[0].1.max(demands[1].1) / POOLED_USE;
     let interval = slowest_pool.max(link).max(command);
     if interval == 0.0 {
-        return f64::INFINITY;
+        return Depths { ideal: f64::INFINITY, saturating: f64::INFINITY };
     }
     let wait = |(time, demand): (f64, f64)| time * demand / (2.0 * (interval - demand));
     let waits: f64 = demands.map(wait).iter().sum();
-    MARGIN * (command + timing.read_delay.0 as f64 + on_die + waits + link) / interval
+    let margin = if interval > slowest_pool { SERIAL_MARGIN } else { POOLED_MARGIN };
+    let alone = command + timing.read_delay.0 as f64 + on_die + link;
+    Depths { ideal: alone / interval, saturating: margin * (alone + waits) / interval }
 }

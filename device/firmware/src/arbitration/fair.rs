@@ -8,7 +8,8 @@ use flashrig_flash::{PAGE, ReadTime, Tag};
 use flashrig_nvme::Command;
 use flashrig_nvme::io::{FlowCdw15, IoOpcode};
 
-use super::{FAIR, Weights, depth};
+use super::depth::{self, Depths};
+use super::{FAIR, Weights};
 use crate::MAX_TRANSFER;
 use crate::firmware::{ADMIN_TAGS, Firmware};
 use crate::profile::Profile;
@@ -20,13 +21,13 @@ const WAITING_ROOM: u16 = 2048;
 /// The room in the flash.
 const WHOLE: u64 = 1 << 20;
 /// A flow is light while its commands take no more of that, and are no more than so many ahead.
-const LIGHT: u64 = WHOLE / 16;
+const LIGHT: u64 = WHOLE / 32;
 const LIGHT_LEAD: u128 = 4;
 /// The shelter steers a light flow's reads to this many times their time on an idle drive.
-const SLOWED: f64 = 1.25;
+const SLOWED: f64 = 1.2;
 const GAIN: f64 = 0.02;
-/// The room that it leaves to the others in any case.
-const LEFT: f64 = 0.25;
+/// About so much of the drive's throughput it leaves to the others in any case.
+const LEFT: f64 = 0.3;
 /// It ends when so many of their commands have started since the last light read.
 const SHELTER_COMMANDS: u32 = 256;
 
@@ -84,8 +85,9 @@ pub(crate) struct Gate {
     /// The start tag of the last command admitted.
     time: u128,
     used: u64,
-    /// The share of the room that a shelter leaves, and the commands for which it lasts.
+    /// The share of the room that a shelter leaves, its bound, and the commands for which it lasts.
     sheltered_share: f64,
+    least_share: f64,
     sheltering_for: u32,
 }
 
@@ -108,6 +110,7 @@ impl Gate {
             time: 0,
             used: 0,
             sheltered_share: 1.0,
+            least_share: 1.0,
             sheltering_for: 0,
         }
     }
@@ -149,12 +152,11 @@ impl Gate {
             }
             _ => return None,
         };
-        let room_of = |bytes| {
-            let depth =
-                settings.depth.map_or_else(|| depth::saturating(&profile.flash, bytes), f64::from);
-            (WHOLE as f64 / depth.clamp(1.0, profile.commands.into())).ceil() as u64
-        };
-        let (id, room) = (FlowCdw15::from(command.cdw15).flow(), room_of(bytes));
+        let Depths { ideal, saturating } = depth::estimate(&profile.flash, bytes);
+        let depth =
+            settings.depth.map_or(saturating, f64::from).clamp(1.0, profile.commands.into());
+        let (id, room) =
+            (FlowCdw15::from(command.cdw15).flow(), (WHOLE as f64 / depth).ceil() as u64);
         let step =
             (u128::from(bytes * u64::from(factor)) << 16) / u128::from(settings.weights.of(id));
         let flow = self.flows.entry(id).or_default();
@@ -167,6 +169,7 @@ impl Gate {
         let place = if is_light { Place::Passed } else { Place::Waiting };
         if !is_light {
             self.waiting.push(Reverse((start, tag)));
+            self.least_share = (LEFT * ideal / depth).clamp(f64::EPSILON, 1.0);
         }
         self.entries[usize::from(tag)] = Some(Entry { flow: id, room, place });
         self.count += 1;
@@ -206,7 +209,8 @@ impl Gate {
         // The first commands of a burst pass too, but by now the rest give it away.
         if own > 0 && self.flows[&flow].load <= LIGHT.max(room) {
             let excess = (time.total.0 as f64 / own as f64 - SLOWED).min(4.0);
-            self.sheltered_share = (self.sheltered_share * (1.0 - GAIN * excess)).clamp(LEFT, 1.0);
+            self.sheltered_share =
+                (self.sheltered_share * (1.0 - GAIN * excess)).clamp(self.least_share, 1.0);
             self.sheltering_for = SHELTER_COMMANDS;
         }
     }
