@@ -144,6 +144,10 @@ impl Transport for Association {
             link.in_service -= capsule.length;
             let data = if capsule.command.receives_data() { &capsule.data[..] } else { &[] };
             link.queue.encode_answer(&mut link.held, cid, answer, data);
+            if capsule.command.sends_data() && capsule.data.capacity() > Firmware::IN_CAPSULE_BYTES
+            {
+                link.queue.recycle(std::mem::take(&mut capsule.data));
+            }
             queue
         });
         if capsule.data.capacity() > Firmware::IN_CAPSULE_BYTES {

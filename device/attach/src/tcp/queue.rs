@@ -16,6 +16,8 @@ use super::capsule::Capsule;
 use super::outbox::Outbox;
 use super::{BUDGET, lock};
 
+const LARGEST_KEPT: usize = 128 << 10;
+
 /// How a command went: its result, or its status and result.
 pub(super) type Answer = Result<u64, (Status, u64)>;
 
@@ -29,6 +31,8 @@ struct Line {
     /// The transfer tag of the front one. Tags count up along the line.
     first_tag: u16,
     spare_buffers: Vec<Vec<u8>>,
+    /// Those of transfers by R2T. Freeing them would cost their next user its page faults.
+    large_buffers: Vec<Vec<u8>>,
     requests: Vec<u8>,
 }
 
@@ -66,7 +70,7 @@ impl Queue {
     pub(super) fn add_data(&self, pdu: &Pdu) -> Result<(), Fault> {
         let transfer: Transfer = pdu.specific();
         let wrong = |offset| Err(Fault::field(size_of::<Header>() + offset));
-        let mut line = lock(&self.line);
+        let line = &mut *lock(&self.line);
         let place = usize::from(transfer.ttag.wrapping_sub(line.first_tag));
         let entry = line.waiting.get_mut(place);
         let Some((capsule, asked)) = entry.filter(|(c, asked)| *asked > 0 && c.lacks_data()) else {
@@ -82,13 +86,27 @@ impl Queue {
         if transfer.offset as usize != received || pdu.data.len() > *asked - received {
             return Err(FatalError::DATA_OUT_OF_RANGE.into());
         }
+        if received == 0
+            && let Some(large) = line.large_buffers.pop()
+        {
+            capsule.data = large;
+        }
         capsule.data.reserve_exact(*asked - received);
         capsule.data.extend_from_slice(pdu.data);
         if pdu.is_damaged {
             capsule.defect = Some(Status::TRANSIENT_TRANSPORT_ERROR);
         }
-        self.update(&mut line);
+        self.update(line);
         Ok(())
+    }
+
+    /// Takes back the buffer of a command that was too large for its capsule.
+    pub(super) fn recycle(&self, mut buffer: Vec<u8>) {
+        let large_buffers = &mut lock(&self.line).large_buffers;
+        if buffer.capacity() <= LARGEST_KEPT && large_buffers.len() < BUDGET / LARGEST_KEPT {
+            buffer.clear();
+            large_buffers.push(buffer);
+        }
     }
 
     /// The buffer size of the next command, if it has all its data.

@@ -53,9 +53,21 @@ impl Framing {
     pub fn encode(
         self,
         out: &mut Vec<u8>,
+        kind: (PduType, bool),
+        specific: &(impl IntoBytes + Immutable),
+        data: &[u8],
+    ) {
+        self.encode_around(out, kind, specific, data, |out| out.extend_from_slice(data));
+    }
+
+    /// Likewise, but calls `place` where the data belongs, for one who sends it from where it is.
+    pub fn encode_around(
+        self,
+        out: &mut Vec<u8>,
         (kind, is_last): (PduType, bool),
         specific: &(impl IntoBytes + Immutable),
         data: &[u8],
+        place: impl FnOnce(&mut Vec<u8>),
     ) {
         let Self { digests, alignment } = self.of(kind);
         let (start, hlen) = (out.len(), size_of::<Header>() + size_of_val(specific));
@@ -76,7 +88,7 @@ impl Framing {
             out.extend(digest(&out[start..]));
         }
         out.resize(start + prefix, 0);
-        out.extend_from_slice(data);
+        place(out);
         if flags.ddgstf() {
             out.extend(digest(data));
         }

@@ -1,8 +1,9 @@
 //! One connection, which is one queue. It never waits for its socket.
 
 use std::collections::VecDeque;
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind, IoSlice, Write};
 use std::net::{SocketAddr, TcpStream};
+use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
@@ -15,6 +16,8 @@ use flashrig_nvme::{Command, Completion, SglKind, Status};
 use crate::{Completed, Error, Tag};
 
 pub(super) const PATIENCE: Duration = Duration::from_secs(30);
+/// In one system call.
+const MOST_INSERTS: usize = 16;
 
 #[derive(Clone, Default)]
 pub(super) struct Slot {
@@ -34,6 +37,9 @@ pub(super) struct Commands {
     pub(super) max_data: Option<usize>,
     framing: Framing,
     output: Vec<u8>,
+    /// Data that an R2T has asked for is sent from its buffer: before which byte of the output, and
+    /// which bytes of which tag.
+    inserts: VecDeque<(usize, Tag, Range<usize>)>,
 }
 
 pub(super) struct Queue {
@@ -71,29 +77,62 @@ impl Queue {
         framing.encode(&mut output, (PduType::IC_REQ, false), &request, &[]);
         // Every target takes this much with a fabrics or admin command.
         let (completed, in_capsule) = (VecDeque::new(), 8192);
-        let commands = Commands { slots, completed, in_capsule, max_data: None, framing, output };
+        let commands = Commands {
+            slots,
+            completed,
+            in_capsule,
+            max_data: None,
+            framing,
+            output,
+            inserts: VecDeque::new(),
+        };
         Ok(Self { commands, socket, input: Reassembly::new(MAX_TRANSFER), sent: 0 })
     }
 
     /// The socket, if there is nothing to do until it is readable.
     pub(super) fn awaits_input(&self) -> Option<BorrowedFd<'_>> {
-        let Commands { output, completed, .. } = &self.commands;
-        (output.is_empty() && completed.is_empty()).then(|| self.socket.as_fd())
+        let Commands { output, inserts, completed, .. } = &self.commands;
+        (output.is_empty() && inserts.is_empty() && completed.is_empty())
+            .then(|| self.socket.as_fd())
     }
 
     /// Sends and receives what the socket allows.
     pub(super) fn exchange(&mut self) -> Result<(), Error> {
-        let output = &mut self.commands.output;
-        if !output.is_empty() {
-            self.sent += attempt(self.socket.write(&output[self.sent..]))?.unwrap_or(0);
-            if self.sent >= output.len() / 2 {
-                output.drain(..std::mem::take(&mut self.sent));
-            }
+        if !self.commands.output.is_empty() || !self.commands.inserts.is_empty() {
+            self.send()?;
         }
         if attempt(self.input.fill(&self.socket))?.is_some() {
             while let Some(pdu) = self.input.take(self.commands.framing).map_err(broke)? {
                 self.commands.handle(&pdu)?;
             }
+        }
+        Ok(())
+    }
+
+    fn send(&mut self) -> Result<(), Error> {
+        let Commands { output, inserts, slots, .. } = &mut self.commands;
+        let (mut parts, mut from) = ([IoSlice::new(&[]); 2 * MOST_INSERTS + 1], self.sent);
+        for (pair, (at, tag, range)) in parts.chunks_exact_mut(2).zip(&*inserts) {
+            pair[0] = IoSlice::new(&output[std::mem::replace(&mut from, *at)..*at]);
+            pair[1] = IoSlice::new(&slots[usize::from(*tag)].buffer[range.clone()]);
+        }
+        let last = 2 * inserts.len().min(MOST_INSERTS);
+        let end = inserts.get(MOST_INSERTS).map_or(output.len(), |&(at, ..)| at);
+        parts[last] = IoSlice::new(&output[from..end]);
+        let mut left = attempt(self.socket.write_vectored(&parts[..=last]))?.unwrap_or(0);
+
+        while let Some((at, _, range)) = inserts.front_mut().filter(|it| self.sent + left > it.0) {
+            left -= *at - std::mem::replace(&mut self.sent, *at);
+            let taken = left.min(range.len());
+            (left, range.start) = (left - taken, range.start + taken);
+            if range.start == range.end {
+                inserts.pop_front();
+            }
+        }
+        self.sent += left;
+        if self.sent >= output.len() / 2 {
+            inserts.iter_mut().for_each(|(at, ..)| *at -= self.sent);
+            output.drain(..std::mem::take(&mut self.sent));
         }
         Ok(())
     }
@@ -152,7 +191,11 @@ impl Commands {
                 let done = index * max_data;
                 let (offset, is_last) = ((start + done) as u32, done + data.len() == length);
                 let header = Transfer { offset, length: data.len() as u32, ..transfer };
-                self.framing.encode(&mut self.output, (PduType::H2C_DATA, is_last), &header, data);
+                let range = start + done..start + done + data.len();
+                let place =
+                    |out: &mut Vec<u8>| self.inserts.push_back((out.len(), transfer.cccid, range));
+                let kind = (PduType::H2C_DATA, is_last);
+                self.framing.encode_around(&mut self.output, kind, &header, data, place);
             }
             return Ok(());
         }
