@@ -11,6 +11,8 @@ use crate::{BLOCK, Error, Member, Result};
 
 /// A command's turn has eight bits, so no more than this may overtake it.
 const MOST_TAGS: u16 = 255;
+/// Enough to keep a drive busy. More would only fall out of the CPUs' caches on its way.
+const MOST_IN_FLIGHT: usize = 1 << 20;
 
 /// Names a command of a stream's unit.
 #[derive(Clone, Copy)]
@@ -49,6 +51,9 @@ pub(crate) struct Link {
     pub(crate) queue: VecDeque<Work>,
     /// By tag, each with the number of flushes that had been sent when it was.
     pub(crate) flight: Vec<(Work, u64)>,
+    /// The data that each has sent, and the sum of that.
+    sizes: Vec<usize>,
+    bytes_in_flight: usize,
     pub(crate) free_tags: Vec<Tag>,
     /// When it last had nothing to do, or completed something.
     pub(crate) heard_at: Nanos,
@@ -95,6 +100,8 @@ impl Link {
             info,
             queue: VecDeque::new(),
             flight: (0..tags).map(|_| (Work::Void, 0)).collect(),
+            sizes: vec![0; tags.into()],
+            bytes_in_flight: 0,
             free_tags: (0..tags).rev().collect(),
             heard_at: Nanos::ZERO,
             is_watched: false,
@@ -150,8 +157,9 @@ impl Link {
         // A target holds only so many writes that have overtaken others, so each replay that fails
         // is followed by one with fewer in flight.
         let window = (self.flight.len() >> (2 * self.repairs.saturating_sub(1))).max(1);
-        let is_full = self.flight.len() - self.free_tags.len() >= window;
-        if is_full && matches!(self.queue.front(), Some(Work::Piece(_))) {
+        let is_full = self.flight.len() - self.free_tags.len() >= window
+            || self.bytes_in_flight >= MOST_IN_FLIGHT;
+        if is_full && matches!(self.queue.front(), Some(Work::Piece(_) | Work::Plain(_))) {
             return None;
         }
         self.queue.pop_front()
@@ -164,9 +172,18 @@ impl Link {
         }
         self.flushes.sent += u64::from(command.opcode == IoOpcode::FLUSH.0);
         let tag = self.free_tags.pop().expect("there was one for this work");
+        self.sizes[usize::from(tag)] = data.len();
+        self.bytes_in_flight += data.len();
         self.drive.write_buffer(tag, data);
         self.drive.submit(tag, command, bytes.max(data.len()));
         tag
+    }
+
+    /// Frees a tag, and returns what `flight` had for it.
+    pub(crate) fn land(&mut self, tag: Tag) -> (Work, u64) {
+        self.free_tags.push(tag);
+        self.bytes_in_flight -= self.sizes[usize::from(tag)];
+        std::mem::replace(&mut self.flight[usize::from(tag)], (Work::Void, 0))
     }
 
     /// The flush that makes a write durable which completes now; 0 if it needs none.

@@ -123,9 +123,7 @@ impl Volume {
     fn receive(&mut self, drive: usize, completed: Completed, now: Nanos) -> Result<()> {
         let Completed { tag, status, result, .. } = completed;
         let link = &mut self.links[drive];
-        let (work, flushes) =
-            std::mem::replace(&mut link.flight[usize::from(tag)], (Work::Void, 0));
-        link.free_tags.push(tag);
+        let (work, flushes) = link.land(tag);
         match work {
             Work::Plain(mut part) if !self.streams.is_empty() && part.needs_repair(status) => {
                 part.tries += 1;

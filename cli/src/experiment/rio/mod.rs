@@ -40,8 +40,8 @@ const FULL: Plan = Plan {
     batches: &[1, 2, 4, 8, 16],
     virtual_ms: 50,
     crashes: 30,
-    real_ms: 500,
-    real_rounds: 5,
+    real_ms: 200,
+    real_rounds: 7,
 };
 
 const QUICK: Plan = Plan {

@@ -5,7 +5,7 @@ use flashrig_firmware::Profile;
 use super::load::{Load, Mode, WINDOW};
 use super::processes::{BATCHES, Cost};
 use super::{NETWORK_DELAY, ONE, PROFILES, Plan, Point, Recoveries};
-use crate::report::{Axis, Chart, Page, figure};
+use crate::report::{Axis, Chart, Page, columns, figure};
 
 const COMPARED: [&str; 3] = ["", "paper", "here"];
 
@@ -71,8 +71,7 @@ impl Figures<'_> {
     }
 
     pub(super) fn summary(&self) -> String {
-        let rows = [COMPARED.map(String::from)].into_iter().chain(self.comparisons());
-        rows.map(|[what, paper, here]| format!("{what:<56}{paper:>12}{here:>10}\n")).collect()
+        columns(&COMPARED, self.comparisons())
     }
 
     pub(super) fn page(&self, drives: &[Profile]) -> Page {
@@ -91,8 +90,7 @@ impl Figures<'_> {
              way and has no limit of bandwidth, and an access to the PMR takes 0.6 us. Hosts take no \
              time, so one thread saturates any drive unless it waits, and merging gains only what \
              the drive spends on a command. The paper's threads also pay for Linux and RDMA, which \
-             keeps HORAE behind for more of them. Its PM981 also writes its map at each flush, which \
-             this model does not, so synchronous writes are much slower there.",
+             keeps HORAE behind for more of them.",
             NETWORK_DELAY.0 / 1000
         ));
         for (profile, targets) in PROFILES.into_iter().flat_map(|name| [(name, 1), (name, 2)]) {

@@ -21,7 +21,7 @@ use crate::firmware_process::{FirmwareProcess, joined};
 use crate::output;
 
 /// A firmware process polls while a host waits. With no media delay, that time is work.
-const COSTED_PROFILE: &str = "ram";
+const COSTED: [&str; 2] = ["ram", "512MiB"];
 pub(super) const BATCHES: [usize; 3] = [1, 4, 16];
 
 #[derive(Parser)]
@@ -36,9 +36,9 @@ struct Target {
 }
 
 impl Target {
-    fn start(profile: &str, drives: u8) -> anyhow::Result<Self> {
+    fn start([profile, capacity]: [&str; 2], drives: u8) -> anyhow::Result<Self> {
         let (drives, dir) = (drives.to_string(), RunDir::new()?);
-        let words = ["", "--profile", profile, "--capacity", CAPACITY.1, "--drives", &drives];
+        let words = ["", "--profile", profile, "--capacity", capacity, "--drives", &drives];
         let Options { drive } = Options::try_parse_from(words)?;
         let args = ["--tcp=0".into(), joined("--control=", &dir.join("control"))];
         let process = FirmwareProcess::start(&dir, &drive, &drive.profile()?, &args, || Ok(()))?;
@@ -89,7 +89,7 @@ pub(super) fn costs(plan: &Plan, seed: u64) -> anyhow::Result<Vec<Cost>> {
     let (mut costs, mut progress) = (Vec::new(), output::progress("real time".into()));
     let duration = Nanos::micros(plan.real_ms * 1000);
     for count in [1, 2] {
-        let targets = (0..count).map(|_| Target::start(COSTED_PROFILE, 1));
+        let targets = (0..count).map(|_| Target::start(COSTED, 1));
         let targets = targets.collect::<anyhow::Result<Vec<_>>>()?;
         let mut volume = format(connect(&targets)?, RealClock::default())?;
         // A page's first write costs the firmware a fault, in whichever run comes first.
@@ -128,7 +128,8 @@ pub(super) fn costs(plan: &Plan, seed: u64) -> anyhow::Result<Vec<Cost>> {
 
 /// As in the paper, two targets with two drives each.
 pub(super) fn recoveries(plan: &Plan, seed: u64) -> anyhow::Result<Recoveries> {
-    let targets = [Target::start(PROFILES[0], 2)?, Target::start(PROFILES[0], 2)?];
+    let flash = [PROFILES[0], CAPACITY.1];
+    let targets = [Target::start(flash, 2)?, Target::start(flash, 2)?];
     let mut volume = format(connect(&targets)?, RealClock::default())?;
     let (mut recoveries, mut random) =
         (Recoveries::new(PROFILES[0], "real"), fastrand::Rng::with_seed(seed));

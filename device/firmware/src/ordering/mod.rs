@@ -168,17 +168,17 @@ impl Firmware {
             Err(Refusal::Never(status)) => return Err(status),
             Err(Refusal::NotYet(status)) => status,
         };
-        // A quarter of the tags never wait, and no stream takes more of the rest than it leaves.
-        let least = WAITING_BYTES.div_ceil((u32::from(self.profile.commands) * 3 / 4).max(1));
-        let bytes = if command.sends_data() { self.jobs[usize::from(tag)].bytes } else { 0 };
-        let (stream, weight) = (command.stream(), bytes.max(least));
-        let counted = |other: &Waiting| other.weight << u8::from(other.stream == stream);
-        let taken: u32 = self.ordering.waiting.iter().map(counted).sum();
-        // Only an ordered write can be in for a long wait.
-        if bytes > 0 && taken + weight > WAITING_BYTES {
-            return Err(status);
+        // The other commands wait only for the flash, which takes no share.
+        let (stream, mut weight) = (command.stream(), 0);
+        if command.sends_data() {
+            // A quarter of the tags never wait, and no stream takes more of the rest than it leaves.
+            let least = WAITING_BYTES.div_ceil((u32::from(self.profile.commands) * 3 / 4).max(1));
+            weight = self.jobs[usize::from(tag)].bytes.max(least);
+            let counted = |other: &Waiting| other.weight << u8::from(other.stream == stream);
+            if self.ordering.waiting.iter().map(counted).sum::<u32>() + weight > WAITING_BYTES {
+                return Err(status);
+            }
         }
-        let weight = if bytes > 0 { weight } else { 0 };
         self.ordering.waiting.push(Waiting { tag, attempt, stream, weight });
         self.ordering.stir(self.now);
         Ok(())

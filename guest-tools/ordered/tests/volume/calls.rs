@@ -98,8 +98,9 @@ fn more_writes_may_overtake_each_other_than_a_target_holds() {
     let rig = rig(1, &[]);
     let mut volume = format(&rig, 1, 4096);
     rig.set_jitter(Nanos::micros(500), 1);
-    let ticket = volume.submit(0, 0, &vec![7; 14 << 20], Flags::FLUSH).unwrap();
-    volume.wait(ticket).unwrap();
+    volume.set_merging(false);
+    (0..3583).for_each(|block| _ = volume.submit(0, block * B, &[7; BLOCK], Flags::END).unwrap());
+    write(&mut volume, 0, 3583, 7, Flags::FLUSH);
     assert!(volume.counters().repairs > 1);
     assert_eq!(blocks(&mut volume, 0, 3584), [7; 3584]);
 }

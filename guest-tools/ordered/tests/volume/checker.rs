@@ -212,16 +212,23 @@ fn read(
     stripe: u64,
     blocks: Range<u64>,
 ) -> Result<Vec<bool>, String> {
-    let (count, mut data) = (drives.len() as u64, [0; BLOCK]);
+    const RUN: u64 = 32;
+    // The latest run of blocks that was read from each drive, and its number.
+    let mut runs = vec![(u64::MAX, vec![0; RUN as usize * BLOCK]); drives.len()];
+    let count = drives.len() as u64;
     let mut read_one = |block: u64| {
-        let drive = &mut drives[(block / stripe % count) as usize];
+        let index = (block / stripe % count) as usize;
         let place = 1 + block / stripe / count * stripe + block % stripe;
-        let sectors = BLOCK as u32 / drive.info().block_size;
-        let command = Command::on_blocks(IoOpcode::READ, place * u64::from(sectors), sectors);
-        assert!(exchange(clock, &mut **drive, command, &mut data).is_success());
+        let (drive, (number, run)) = (&mut drives[index], &mut runs[index]);
+        if std::mem::replace(number, place / RUN) != place / RUN {
+            let sectors = run.len() as u32 / drive.info().block_size;
+            let command = Command::on_blocks(IoOpcode::READ, *number * u64::from(sectors), sectors);
+            assert!(exchange(clock, &mut **drive, command, run).is_success());
+        }
+        let data = &run[(place % RUN) as usize * BLOCK..][..BLOCK];
         match data == [0; BLOCK] {
             true => Ok(false),
-            false if data[..] == content(block) => Ok(true),
+            false if data == content(block) => Ok(true),
             false => Err(format!("block {block} holds what was never written there")),
         }
     };
