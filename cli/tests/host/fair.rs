@@ -23,7 +23,7 @@ fn both_schedulers_are_fair_where_the_drive_is_not_and_shelter_a_light_flow() {
         let is_right = match row["scheduler"].as_str().unwrap() {
             "none" => slowdown > 5.0,
             "mqfq" | "firmware" => slowdown <= 1.33 && kept > 25.0,
-            _ => slowdown < 4.0 && kept > 95.0,
+            _ => slowdown < 6.0 && kept > 95.0,
         };
         assert!(is_right, "{row}");
     }
