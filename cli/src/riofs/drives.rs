@@ -8,6 +8,7 @@ use std::{fs, io, thread};
 use crc_fast::crc32_iscsi;
 use flashrig_drive::RealClock;
 use flashrig_ordered::{Member, Volume, open_drive};
+use flashrig_riofs::Error;
 
 use crate::exit::wrong_input;
 
@@ -70,12 +71,12 @@ impl Drives {
         Ok(claims)
     }
 
-    pub(super) fn open(&self) -> anyhow::Result<Vec<Member>> {
+    pub(super) fn open(&self) -> Result<Vec<Member>, Error> {
         self.drives.iter().map(|drive| Ok(open_drive(drive)?)).collect()
     }
 
     /// Their ordered volume, recovered.
-    pub(super) fn volume(&self) -> anyhow::Result<Volume> {
+    pub(super) fn volume(&self) -> Result<Volume, Error> {
         Ok(Volume::setup(self.open()?, RealClock::default())?.0)
     }
 }

@@ -75,7 +75,8 @@ pub(crate) fn riofs(action: &Action) -> Outcome {
             let mut layout = Layout::default();
             (layout.streams, layout.force) = (*streams, *force);
             let _claim = drives.claim()?;
-            flashrig_riofs::mkfs(drives.open()?, RealClock::default(), layout).map_err(blame)?;
+            let mkfs = |drives| flashrig_riofs::mkfs(drives, RealClock::default(), layout);
+            drives.open().and_then(mkfs).map_err(blame)?;
             Ok(0)
         }
         Action::Mount { drives, dir, order } => mount(drives, dir, *order),
@@ -86,7 +87,9 @@ pub(crate) fn riofs(action: &Action) -> Outcome {
 
 fn blame(error: Error) -> anyhow::Error {
     match error {
-        Error::Unsuitable(_) | Error::Damaged(_) => wrong_input(error),
+        // The volume's advice is for those who use it bare.
+        Error::Unsuitable(cause) => wrong_input(cause.replace("ordered format", "riofs mkfs")),
+        Error::Damaged(_) => wrong_input(error),
         _ => error.into(),
     }
 }
@@ -106,7 +109,7 @@ fn mount(drives: &Drives, dir: &Path, order: Ordering) -> Outcome {
     };
     daemon::detach(("fuse", "/dev/fuse"), |starting| {
         let _claim = drives.claim()?;
-        let fs = FileSystem::mount(drives.volume()?, order).map_err(blame)?;
+        let fs = drives.volume().and_then(|it| FileSystem::mount(it, order)).map_err(blame)?;
         let mut mounted = Mounted::new(fs, &drives.source(), &dir)
             .with_context(|| format!("cannot mount on {} through FUSE", dir.display()))?;
         // The server must keep no other file system busy.
@@ -122,7 +125,7 @@ fn mount(drives: &Drives, dir: &Path, order: Ordering) -> Outcome {
 fn check(drives: &Drives, as_json: bool) -> Outcome {
     let _claim = drives.claim()?;
     let Summary { files, directories, used_blocks, replayed, dropped, .. } =
-        flashrig_riofs::check(drives.volume()?).map_err(blame)?;
+        drives.volume().and_then(flashrig_riofs::check).map_err(blame)?;
     let counts = json!({
         "version": crate::stats::VERSION, "files": files, "directories": directories,
         "used_blocks": used_blocks, "replayed": replayed, "dropped": dropped,

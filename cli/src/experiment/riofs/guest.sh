@@ -23,11 +23,11 @@ mail() {
     done
 }
 
-# fillsync WRITES SEED THREADS...: db_bench makes a thousandth of --num writes in each thread.
+# fillsync WRITES SEED THREADS...: so many writes in each thread.
 fillsync() {
     local threads
     for threads in "${@:3}"; do
-        db_bench --db=/mnt/db --benchmarks=fillsync --num=$(($1 * 1000)) --seed=$(($2 + 1)) \
+        db_bench --db=/mnt/db --benchmarks=fillsync --writes="$1" --seed=$(($2 + 1)) \
             --threads="$threads" --key_size=16 --value_size=1024 --compression_type=none 2>/dev/null |
             sed -nE "s|^fillsync .* ([0-9]+) ops/sec.*|fillsync $threads \1|p"
     done

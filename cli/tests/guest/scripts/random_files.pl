@@ -8,7 +8,10 @@ use IO::Handle;
 my ($seed, $calls) = @ARGV;
 srand $seed;
 sub number { int rand $_[0] }
-sub path { join '/', map { ('a' .. 'd')[number 4] } 0 .. (0, 0, 1, 1, 2)[number 5] }
+sub any { join '/', map { ('a' .. 'd')[number 4] } 0 .. (0, 0, 1, 1, 2)[number 5] }
+# These make a few tries, so that calls both succeed and fail.
+sub path { my $path; for (0 .. 3) { last if lstat($path = any) } $path }
+sub unused { my $path; for (0 .. 3) { last if !lstat($path = any) && $! == 2 && -d "./$path" =~ s/.$//r } $path }
 sub sum { my $sum = 0; $sum = ($sum * 31 + $_) % 1000000007 for unpack '(%32N64)*', "$_[0]..."; $sum }
 
 # The sizes of directories differ between file systems.
@@ -22,7 +25,7 @@ sub at { sysseek $_[0], (number(70000), 4096 * number(16))[number 2], 0; $_[0] }
 my %calls = (
     open => sub {
         my $flags = O_RDWR | (0, O_CREAT, O_CREAT, O_CREAT | O_EXCL, O_TRUNC, O_APPEND)[number 6];
-        sysopen(my $file, path, $flags, number 01000) or return;
+        sysopen(my $file, (path, unused)[number 2], $flags, number 01000) or return;
         $open[number 4] = $file;
         1;
     },
@@ -31,12 +34,12 @@ my %calls = (
     truncate => sub { with_file sub { truncate $_[0], number 60000 } },
     fsync => sub { with_file sub { $_[0]->sync } },
     fstat => sub { with_file sub { shown stat $_[0] } },
-    mkdir => sub { mkdir path, number 01000 },
+    mkdir => sub { mkdir unused, number 01000 },
     rmdir => sub { rmdir path },
     unlink => sub { unlink path },
-    rename => sub { rename path, path },
-    link => sub { link path, path },
-    symlink => sub { number(3) || symlink path, path },
+    rename => sub { rename path, (path, unused)[number 2] },
+    link => sub { link path, unused },
+    symlink => sub { symlink any, unused },
     readlink => sub { readlink path },
     chmod => sub { chmod number(010000), path },
     chown => sub { chown number(3), number(3), path },

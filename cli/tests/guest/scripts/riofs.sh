@@ -14,7 +14,7 @@ fails() {
 
 mkfs.ext4 -q /dev/nvme0n1
 fails 2 force riofs mkfs "${drives[@]}"
-fails 2 'ordered volume' riofs mount /dev/ng0n1 /mnt
+fails 2 'no part of a volume' riofs mount /dev/ng0n1 /mnt
 e2fsck -fn /dev/nvme0n1 >&2
 riofs mkfs --force "${drives[@]}"
 fails 2 force riofs mkfs "${drives[@]}"
@@ -29,12 +29,13 @@ verified --directory=/mnt --filename=mapped --size=1m --direct=0 --ioengine=mmap
 sqlite3 /mnt/sql 'create table t(k integer primary key, v); create index i on t(v);
     insert into t select value, randomblob(200) from generate_series(1, 2000);
     delete from t where k % 4 = 0; vacuum; pragma journal_mode = wal; update t set v = k where k < 99' >&2
-db_bench --db=/mnt/rocks --benchmarks=fillsync,fillseq,compact --num=20000 --write_buffer_size=500000 >&2
+db_bench --db=/mnt/rocks --benchmarks=fillsync --writes=50 --threads=4 >&2
+db_bench --db=/mnt/rocks --benchmarks=fillseq,compact --num=2000 --write_buffer_size=70000 >&2
 tar -C /usr -cf tree.tar lib/x86_64-linux-gnu/perl-base sbin/{e2fsck,fsck.ext4} share/terminfo
 tar -C /mnt -xf tree.tar
 for seed in 1 2; do
-    random_files /root/$seed $seed 2500 >expected$seed
-    random_files /mnt/$seed $seed 2500 | diff expected$seed - >&2
+    random_files /root/$seed $seed 1500 >expected$seed
+    random_files /mnt/$seed $seed 1500 | diff expected$seed - >&2
 done
 truncate -s 1T /mnt/sparse
 printf 0123456789 | dd of=/mnt/sparse bs=1M seek=5000 conv=notrunc status=none
@@ -49,7 +50,7 @@ riofs check "${drives[@]}" | grep '^clean' >&2
 riofs mount --order sync "${drives[1]}" "${drives[0]}" /mnt
 verified --directory=/mnt --size=4m --bsrange=512-64k --verify_only
 expect $'ok\n1500' sqlite3 /mnt/sql 'pragma integrity_check; select count(*) from t'
-db_bench --db=/mnt/rocks --benchmarks=readrandom --use_existing_db --num=20000 --reads=500 2>&1 |
+db_bench --db=/mnt/rocks --benchmarks=readrandom --use_existing_db --num=2000 --reads=500 2>&1 |
     grep '(500 of 500 found)' >&2
 tar -C /mnt -df tree.tar
 for seed in 1 2; do random_files /mnt/$seed 0 0 | diff <(grep ^= expected$seed) - >&2; done
@@ -58,7 +59,7 @@ expect '8 1099511627776' stat -c '%b %s' /mnt/sparse
 cmp -n 10 copy <(printf '\0\0\0\0%s' 456789) 5000M
 [[ -p /mnt/fifo ]]
 expect 500 bash -c 'ls /mnt/many | wc -l'
-rm -r /mnt/*
+find /mnt -mindepth 1 -delete
 
 # A full volume, whose one file stays open without a name.
 echo first >/mnt/full

@@ -88,7 +88,8 @@ impl Mounted {
         config.acl = SessionACL::All;
         config.mount_options = vec![
             MountOption::FSName(source.into()),
-            MountOption::Subtype("riofs".into()),
+            // `Subtype` does not reach the kernel when root mounts.
+            MountOption::CUSTOM("subtype=riofs".into()),
             MountOption::DefaultPermissions,
             MountOption::NoAtime,
         ];
