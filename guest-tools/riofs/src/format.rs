@@ -8,11 +8,16 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use crate::error::{Error, Result, damaged};
 
 pub(crate) const BLOCK: usize = 4096;
-pub(crate) const VERSION: u32 = 1;
+const VERSION: u32 = 1;
 /// The blocks of the two copies of the [`Root`].
 pub(crate) const ROOTS: [u64; 2] = [1, 2];
 /// The most blocks of a journaled transaction, with its commit record.
 pub(crate) const LONGEST_TRANSACTION: u64 = 32;
+/// The most bytes that a write takes at a time.
+pub(crate) const LARGEST_WRITE: usize = 1 << 20;
+/// Blocks that files cannot fill. Data is never overwritten in place, so without them an overwrite
+/// would fail on a full volume.
+pub(crate) const SPARE_BLOCKS: u64 = (LARGEST_WRITE / BLOCK) as u64 + 1;
 /// The most journals of a file system.
 pub const MOST_STREAMS: u16 = 64;
 /// The volume's sizes, in blocks: 8 MiB to 16 TiB.
@@ -98,7 +103,7 @@ impl Superblock {
     }
 
     /// One of the two checkpoint areas. Of its 128 bytes for each block of the volume, names and
-    /// inodes may take 64, and extents cannot take more than 33. So a snapshot always fits.
+    /// inodes cannot take more than 80, nor extents more than 33. So a snapshot always fits.
     pub(crate) fn area(&self, which: u32) -> Range<u64> {
         let blocks = self.blocks / 32;
         let start = self.journal(self.streams as usize).start + u64::from(which) * blocks;
@@ -110,8 +115,18 @@ impl Superblock {
         self.blocks * 64
     }
 
+    /// The most that they take after a crash, which may keep new names and bring back old ones.
+    pub(crate) fn name_limit(&self) -> u64 {
+        self.blocks * 80
+    }
+
     pub(crate) fn data(&self) -> Range<u64> {
         self.area(2).start..self.blocks
+    }
+
+    /// The blocks that files can fill.
+    pub(crate) fn capacity(&self) -> u64 {
+        self.blocks - self.data().start - SPARE_BLOCKS
     }
 }
 

@@ -80,6 +80,9 @@ pub(crate) fn recover(disk: &mut Disk) -> Result<Recovered> {
         replayed: replayed.len() as u64,
         dropped: (transactions.len() - replayed.len()) as u64,
     };
+    if summary.used_blocks > layout.capacity() || tree.name_bytes > layout.name_limit() {
+        return damaged("it has more data or names than its size allows");
+    }
     Ok(Recovered { layout, checkpoints, tree, free, journaled, summary })
 }
 

@@ -123,6 +123,7 @@ impl FileSystem {
         }
         freed.into_iter().for_each(|run| self.free.give(run));
         self.journals.fill(Journal::default());
+        self.checkpointed_names = self.tree.name_bytes;
         Ok(())
     }
 
@@ -130,10 +131,13 @@ impl FileSystem {
     fn commit(&mut self, inodes: Vec<Ino>) -> Result<()> {
         let transaction = self.gather(inodes);
         let blocks = blocks_for(transaction.records.len() as u64) + 1;
+        let added = (self.journaled.len() + transaction.records.len()) as u64;
+        let may_be_journaled = blocks <= LONGEST_TRANSACTION
+            && self.checkpointed_names + added <= self.layout.name_limit();
         let size = length(&self.layout.journal(0));
         let journals = self.journals.iter_mut().enumerate();
         let best = journals
-            .filter(|(_, it)| blocks <= LONGEST_TRANSACTION && it.used_blocks + blocks <= size)
+            .filter(|(_, it)| may_be_journaled && it.used_blocks + blocks <= size)
             .min_by_key(|(_, it)| (it.in_flight, it.used_blocks));
         let Some((stream, journal)) = best else { return self.checkpoint_with(transaction) };
         let start = self.layout.journal(stream).start + journal.used_blocks;
@@ -202,7 +206,7 @@ impl FileSystem {
             }
             // Some moves of directories without the others could make a loop.
             if self.moved.contains(&ino) {
-                inodes.append(&mut self.moved);
+                inodes.extend(take(&mut self.moved));
             }
             taken.insert(ino, dirty);
         }

@@ -5,10 +5,10 @@ use std::ops::Range;
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
-use super::{FileSystem, LARGEST_WRITE, Page};
+use super::{FileSystem, Page};
 use crate::error::Result;
 use crate::extents::length;
-use crate::format::{BLOCK, blocks_for};
+use crate::format::{BLOCK, LARGEST_WRITE, SPARE_BLOCKS, blocks_for};
 use crate::record::Ino;
 use crate::tree::{Inode, LARGEST_FILE};
 
@@ -71,7 +71,7 @@ impl FileSystem {
         self.prepare_for(length(&blocks_of(&range)))?;
         let mut reached = offset;
         for index in blocks_of(&range) {
-            if self.usage().free_blocks == 0 && !self.has_data(ino, index) {
+            if self.used == self.layout.capacity() && !self.has_data(ino, index) {
                 break;
             }
             let is_whole = range.start <= index * BYTES && (index + 1) * BYTES <= range.end;
@@ -179,8 +179,8 @@ impl FileSystem {
 
     /// Sees to it that so many more dirty pages will find memory and free blocks.
     fn prepare_for(&mut self, pages: u64) -> Result<()> {
-        if self.dirty_pages + pages > self.free.count() {
-            // The only blocks left are freed ones, which a crash would give back to their files.
+        if self.dirty_pages + pages + SPARE_BLOCKS > self.free.count() {
+            // But for the spare, only freed blocks are left, which a crash would give back.
             // Order is not enough for those: their freeing must be flushed before they are reused.
             let ticket = self.sync()?;
             self.wait(ticket)?;

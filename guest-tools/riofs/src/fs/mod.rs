@@ -4,7 +4,7 @@ mod commit;
 mod data;
 mod names;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -17,17 +17,11 @@ use self::commit::{Flight, Journal};
 use crate::checkpoint::Checkpoints;
 use crate::disk::{Disk, Order};
 use crate::error::Result;
-use crate::extents::{FreeBlocks, length};
+use crate::extents::FreeBlocks;
 use crate::format::{BLOCK, Superblock};
 use crate::record::{Attributes, Ino, entry_bytes, inode_bytes};
 use crate::recover::{Recovered, recover};
 use crate::tree::{Name, ROOT, Tree};
-
-/// The most bytes that a write takes at a time.
-pub(crate) const LARGEST_WRITE: usize = 1 << 20;
-/// Blocks that files cannot fill. Data is never overwritten in place, so without them an overwrite
-/// would fail on a full volume.
-const SPARE_BLOCKS: u64 = (LARGEST_WRITE / BLOCK) as u64 + 1;
 
 type Page = Box<[u8; BLOCK]>;
 
@@ -96,13 +90,15 @@ pub struct FileSystem {
     dirty: BTreeMap<Ino, Dirty>,
     dirty_pages: u64,
     /// Directories with a new parent that is not committed.
-    moved: Vec<Ino>,
+    moved: BTreeSet<Ino>,
     /// Partly filled last blocks of files, by their place, so that an append need not read.
     tails: FxHashMap<u64, Page>,
 
     journals: Vec<Journal>,
     /// The records of all transactions since the checkpoint, in the order of their IDs.
     journaled: Vec<u8>,
+    /// What names and inodes took at the checkpoint.
+    checkpointed_names: u64,
     last_transaction: u64,
     /// The transactions that a crash could still undo.
     flights: BTreeMap<u64, Flight>,
@@ -133,10 +129,11 @@ impl FileSystem {
             used: summary.used_blocks,
             dirty: BTreeMap::new(),
             dirty_pages: 0,
-            moved: Vec::new(),
+            moved: BTreeSet::new(),
             tails: FxHashMap::default(),
             journals: vec![Journal::default(); layout.streams as usize],
             journaled,
+            checkpointed_names: 0,
             last_transaction: 0,
             flights: BTreeMap::new(),
         };
@@ -177,10 +174,10 @@ impl FileSystem {
 
     /// How full the file system is.
     pub fn usage(&self) -> Usage {
-        let blocks = length(&self.layout.data()) - SPARE_BLOCKS;
+        let blocks = self.layout.capacity();
         Usage {
             blocks,
-            free_blocks: blocks.saturating_sub(self.used),
+            free_blocks: blocks - self.used,
             files: self.tree.inodes.len() as u64,
             free_files: self.room_for_names() / (inode_bytes(&[]) + entry_bytes(&[0; 16])),
         }

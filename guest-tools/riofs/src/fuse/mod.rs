@@ -125,8 +125,8 @@ impl Mounted {
             });
             session.run()
         });
-        let server = Arc::into_inner(server.0).and_then(|server| server.into_inner().ok());
-        let unmounted = server.map_or(Ok(()), |server| server.fs.unmount());
+        let server = Arc::into_inner(server.0).expect("the session has ended");
+        let unmounted = server.into_inner().expect("a panic ends the server").fs.unmount();
         served.map_err(|cause| Error::Failed(format!("FUSE failed: {cause}"))).and(unmounted)
     }
 }

@@ -17,8 +17,8 @@ use rustix::io::Errno;
 
 use super::Shared;
 use crate::error::{Error, Result};
-use crate::format::BLOCK;
-use crate::fs::{Change, FileSystem, LARGEST_WRITE, Stat, nanos, now};
+use crate::format::{BLOCK, LARGEST_WRITE};
+use crate::fs::{Change, FileSystem, Stat, nanos, now};
 use crate::record::Attributes;
 use crate::tree::LONGEST_NAME;
 

@@ -1,10 +1,10 @@
 //! Single promises: what an fsync commits, limits, and a full volume.
 
 use flashrig_ordered::rig::Crash;
-use flashrig_riofs::{Change, Error, FileSystem, Ino, Order, ROOT};
+use flashrig_riofs::{Attributes, Change, Error, FileSystem, Ino, Order, ROOT};
 use rustix::io::Errno;
 
-use crate::{Bench, DIRECTORY, FILE, create, fsync};
+use crate::{Bench, DIRECTORY, FILE, LINK, create, fsync};
 
 fn after_a_cut(bench: &Bench) -> FileSystem {
     bench.0.crash(Crash::All, 0);
@@ -112,6 +112,24 @@ fn the_most_names_and_extents_fit_a_checkpoint() {
     fs.unmount().unwrap();
     let summary = bench.check().unwrap();
     assert_eq!((summary.files, summary.used_blocks), (promised + 1, extents as u64));
+}
+
+#[test]
+fn names_that_a_crash_brings_back_still_fit_a_checkpoint() {
+    let bench = Bench::new(1, 4, &[]);
+    let mut fs = bench.mount();
+    let link = Attributes { mode: LINK, ..Attributes::default() };
+    for round in 0..4 {
+        // None of these removals is committed by the fsyncs below.
+        let old = Vec::from_iter(fs.list(ROOT, 2).unwrap().map(|entry| entry.1.to_vec()));
+        old.iter().for_each(|name| fs.remove(ROOT, name, false).unwrap());
+        for number in 0.. {
+            let name = format!("{round}-{number}");
+            let Ok(link) = fs.create(ROOT, name.as_bytes(), link, &[b't'; 3000]) else { break };
+            fsync(&mut fs, link.attributes.ino);
+        }
+        fs = after_a_cut(&bench);
+    }
 }
 
 #[test]

@@ -25,6 +25,7 @@ fn cuts(seed: u64, order: Order, seen: &mut Seen) -> Result<(), Box<dyn std::err
     let is_full = seed.is_multiple_of(8);
     let drives = if is_full { 1 } else { random.usize(1..=3) };
     let bench = Bench::new(drives, [1, 4, 16][random.usize(..3)], &[caches[random.usize(..3)]]);
+    bench.0.set_jitter(Nanos::micros([0, 50, 500][random.usize(..3)]), seed);
     let mount = || FileSystem::mount(bench.volume()?, order);
     let cut_soon = |random: &mut Rng, most| {
         bench.0.crash_at(
@@ -42,7 +43,6 @@ fn cuts(seed: u64, order: Order, seen: &mut Seen) -> Result<(), Box<dyn std::err
         }
         fsync(&mut fs, ballast);
     }
-    bench.0.set_jitter(Nanos::micros([0, 50, 500][random.usize(..3)]), seed);
     let mut model = Model::default();
     for _ in 0..CUTS_FOR_A_SEED {
         // A long run fills the journals, and so meets checkpoints.
