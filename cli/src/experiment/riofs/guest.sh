@@ -8,7 +8,7 @@ append() {
     local threads jobs=()
     for threads in "${@:2}"; do jobs+=(--name="$threads" --numjobs="$threads" --stonewall); done
     fio --output-format=json --directory=/mnt --thread --group_reporting --rw=write --bs=4k --fsync=1 \
-        --size=32m --create_on_open=1 --fallocate=none --ramp_time=20ms --runtime="$1"ms "${jobs[@]}" |
+        --size=32m --create_on_open=1 --fallocate=none --ramp_time=10ms --runtime="$1"ms "${jobs[@]}" |
         jq -r '.jobs[] | "append \(.jobname) \(.write.iops)",
             "fsync_mean \(.jobname) \(.sync.lat_ns.mean / 1000)",
             "fsync_p99 \(.jobname) \(.sync.lat_ns.percentile."99.000000" / 1000)"'

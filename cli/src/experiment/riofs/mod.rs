@@ -7,11 +7,11 @@ use serde_json::{Value, json};
 
 use super::guest::{in_guest, median};
 use super::{Findings, Setup, profile};
-use crate::report::{Axis, Chart, Page, figure};
+use crate::report::{Axis, Chart, Page, columns, figure};
 
 const PROFILE: &str = "970-pro";
 /// Brings the emulated CPU's time for a FUSE request near that of a real one.
-const SLOWDOWN: &str = "20";
+const SLOWDOWN: &str = "40";
 /// As the script calls them, and as the report does.
 const SYSTEMS: [(&str, &str); 3] = [("rio", "Rio"), ("sync", "synchronous"), ("ext4", "ext4")];
 
@@ -97,8 +97,8 @@ fn script(Setup { quick, seed }: &Setup) -> String {
     let (rounds, seed) = (if *quick { 1 } else { 3 }, *seed as u32);
     let round = SYSTEMS.map(|(system, _)| format!("measure {system}\n")).concat();
     format!(
-        "{}\nworkloads() {{\n append 100 {append}\n mail 100 {seed} {mail}\n \
-         fillsync 100 {seed} {fillsync}\n}}\n{}",
+        "{}\nworkloads() {{\n append 50 {append}\n mail 50 {seed} {mail}\n \
+         fillsync 50 {seed} {fillsync}\n}}\n{}",
         include_str!("guest.sh"),
         round.repeat(rounds)
     )
@@ -122,7 +122,6 @@ pub(super) fn run(setup: &Setup) -> anyhow::Result<Findings> {
     ));
     page.paragraph(DIFFERENCES);
     let header = ["Threads", "Rio", "synchronous", "ext4", "Rio/sync", "Rio/ext4"];
-    let line = |cells: [String; 6]| cells.map(|cell| format!("{cell:>13}")).concat() + "\n";
     let (mut summary, mut runs) = (String::new(), Vec::new());
     for workload @ Workload { name, title, unit, paper, .. } in &WORKLOADS {
         let threads = workload.threads(setup.quick).into_iter();
@@ -133,8 +132,7 @@ pub(super) fn run(setup: &Setup) -> anyhow::Result<Findings> {
             [threads.to_string(), figure(rio), figure(sync), figure(ext4), over_sync, over_ext4]
         });
         let about = format!("{title}, in {unit}. The paper has {paper:.1}x over ext4.");
-        summary += &format!("{about}\n{}", line(header.map(String::from)));
-        summary.extend(cells.clone().map(line));
+        summary += &format!("{about}\n{}", columns(&header, cells.clone()));
 
         let chart = Chart::lines(title, Axis::log("threads"), Axis::linear(unit));
         let chart = SYSTEMS.iter().enumerate().fold(chart, |chart, (column, (_, label))| {

@@ -92,4 +92,8 @@ kill "$(pgrep -nf 'riofs mount')"
 while grep -q riofs /proc/mounts; do sleep 0.05; done
 riofs mount "${drives[@]}" /mnt
 expect unsynced cat /mnt/last
+
+# The host looks for this file after the guest has ended.
+find /mnt -mindepth 1 -delete
+head -c 12288 /dev/urandom >/mnt/left
 no_kernel_warnings
