@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # One drive in steady state, whose erases take seconds.
-flagged() { nvme io-passthru /dev/ng0n1 -n 1 -o 2 -r -l 4096 --cdw10=$(($1 * 8)) --cdw12=7 --cdw13=0x400; }
-set_feature() { nvme admin-passthru /dev/nvme0 -o 9 --cdw10="$1" --cdw11="$2" --cdw12="$3" >&2; }
+flagged() { nvme io-passthru /dev/ng0n1 -n 1 --opcode=2 -r -l 4096 --cdw10=$(($1 * 8)) --cdw12=7 --cdw13=0x400; }
+set_feature() { nvme admin-passthru /dev/nvme0 --opcode=9 --cdw10="$1" --cdw11="$2" --cdw12="$3" >&2; }
 window() { nvme predictable-lat-log /dev/nvme0 -i 1 -o json | jq .status; }
 overwrite() { fio --name=w --filename=/dev/nvme0n1 --direct=1 --rw=randwrite --number_ios="$1" >/dev/null; }
 
