@@ -56,12 +56,13 @@ fn of_table(row: usize) -> Generated {
     load
 }
 
-/// Each has enough reads for its p99.9, and writes a sixteenth of the array at least.
+/// Each writes from a sixteenth to an eighth of the array: as much as gives it 10,000 reads.
 pub(super) fn generated(drive: &Profile, is_quick: bool) -> Vec<Load> {
     let array = drive.flash().capacity as f64 * (WIDTH - 1) as f64;
     let load = |row: usize, rate, load: Generated| {
         let written = (1.0 - load.read_share) * load.mean_bytes[1] as f64;
-        let count = (10_000.0 / load.read_share).max(array / 16.0 / written) as usize;
+        let least = array / 16.0 / written;
+        let count = (10_000.0 / load.read_share).clamp(least, 2.0 * least) as usize;
         Load { name: TABLE[row].0.into(), rate, requests: Requests::Generated(load, count) }
     };
     let rows = 0..if is_quick { 2 } else { TABLE.len() };

@@ -145,8 +145,8 @@ pub(super) fn throughput(drive: &Profile, variant: Variant, seed: u64) -> anyhow
         load.seed = load.seed.wrapping_add(seed).wrapping_add(1);
         Ok(checked(load.run(&mut array, &mut clock)?)?.iops())
     };
-    let reads = run(MIXES[0], pages / 16)?;
-    run(0, pages / 4)?;
-    let writes = run(MIXES[2], pages / 8)?;
-    Ok([reads, run(MIXES[1], pages / 4)?, writes])
+    let reads = run(MIXES[0], pages / 32)?;
+    run(0, pages / 6)?;
+    let writes = run(MIXES[2], pages / 16)?;
+    Ok([reads, run(MIXES[1], pages / 8)?, writes])
 }

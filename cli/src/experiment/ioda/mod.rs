@@ -135,14 +135,18 @@ pub(super) fn run(setup: &Setup, trace: Option<Source>) -> anyhow::Result<Findin
     };
     let loads = loads.into_iter().map(compare).collect();
 
-    let throughput = in_parallel("throughput", &variants, |&variant| {
+    let is_main = |it: &&Variant| ["base", "ioda"].contains(&it.name);
+    let loaded = Vec::from_iter(variants.iter().filter(|it| !setup.quick || is_main(it)).copied());
+    let throughput = in_parallel("throughput", &loaded, |&variant| {
         let iops = measure::throughput(&drive, variant, seed)?;
         Ok(Throughput { variant: variant.name, read_percent: measure::MIXES, iops })
     })?;
 
     let ioda = Variant::of(Policy::Ioda);
     let mut choices = vec![(Variant::of(Policy::Base), Window::Computed)];
-    choices.extend(WINDOWS.map(|ms| (ioda, Window::Fixed(Nanos::micros(ms * 1000)))));
+    let lengths =
+        WINDOWS.into_iter().skip(setup.quick.into()).step_by(1 + usize::from(setup.quick));
+    choices.extend(lengths.map(|ms| (ioda, Window::Fixed(Nanos::micros(ms * 1000)))));
     choices.push((Variant { name: "adaptive", ..ioda }, Window::Adaptive));
     let steady = loads::steady(SWEEP_DWPD, SWEEP_SECONDS, &drive);
     let windows = in_parallel("windows", &choices, |&(variant, window)| {
