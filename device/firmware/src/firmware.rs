@@ -272,6 +272,12 @@ impl Firmware {
         &self.flash
     }
 
+    /// See [`Flash::anticipate`].
+    #[inline]
+    pub fn anticipate(&mut self, offset: u64) {
+        self.flash.anticipate(offset);
+    }
+
     /// Ages a new drive; see [`Flash::precondition`].
     pub fn precondition(
         &mut self,

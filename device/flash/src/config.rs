@@ -28,6 +28,8 @@ pub struct Config {
     pub keep_data: bool,
     /// The most host memory to take for data and mappings, if less than the host has.
     pub memory_limit: Option<u64>,
+    /// Host memory to take for data at the start, so that first writes do not wait for the kernel.
+    pub memory_reserve: u64,
 }
 
 /// The NAND array. The planes of a die work in step, so the FTL treats one block from each as a
@@ -169,6 +171,7 @@ impl Default for Config {
             tags: 1024,
             keep_data: true,
             memory_limit: None,
+            memory_reserve: 0,
         }
     }
 }

@@ -9,6 +9,8 @@ use crate::units::{Bytes, DieId, LogicalPage};
 
 /// More raw flash than this would take many minutes.
 const MAX_RAW_BYTES: u64 = 1 << 40;
+/// Random pages are drawn this far ahead, so that their misses of the CPU's cache overlap.
+const AHEAD: usize = 16;
 const PAGES_PER_REPORT: u64 = 1 << 16;
 
 /// The state that a drive starts in. Preconditioned pages are mapped, and read as zeros.
@@ -74,6 +76,7 @@ impl Flash {
         ftl.budget.expect(u64::from(logical) * METADATA_BYTES)?;
 
         let mut random = fastrand::Rng::with_seed(seed);
+        let mut coming = [(); AHEAD].map(|()| LogicalPage(random.u32(..logical)));
         let (dies, unit) = (ftl.layout.dies as DieId, u64::from(ftl.layout.unit_pages));
         let mut die = dies - 1;
         for written in 0..total.next_multiple_of(unit) {
@@ -88,7 +91,11 @@ impl Flash {
                 ftl.reserve(LogicalPage(written as u32))?;
                 ftl.write(die, LogicalPage(written as u32), Handle::ZEROS);
             } else if written < total {
-                ftl.write(die, LogicalPage(random.u32(..logical)), Handle::ZEROS);
+                let (turn, new) =
+                    ((written - u64::from(logical)) as usize, LogicalPage(random.u32(..logical)));
+                ftl.prefetch(new);
+                ftl.prefetch_replacement(coming[(turn + AHEAD / 2) % AHEAD]);
+                ftl.write(die, std::mem::replace(&mut coming[turn % AHEAD], new), Handle::ZEROS);
             } else {
                 ftl.waste(die);
             }

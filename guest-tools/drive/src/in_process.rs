@@ -56,7 +56,7 @@ impl Device for InProcess {
 
     #[inline]
     fn anticipate(&mut self, offset: u64) {
-        self.firmware.flash().prefetch(offset);
+        self.firmware.anticipate(offset);
     }
 
     #[inline]

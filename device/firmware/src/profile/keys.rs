@@ -226,6 +226,8 @@ pub(super) const KEYS: &[Key] = &[
     key!("memory.limit", flash.memory_limit, memory_limit,
         |limit: Option<u64>| limit.map_or("unlimited".into(), show_size),
         "The most host memory for this drive's data and map, or \"unlimited\". Writes past it fail."),
+    key!("memory.reserve", flash.memory_reserve, parse_size, show_size,
+        "Host memory to take at the start, so that first writes are not late. Not used with --state."),
 ];
 
 /// Finds a key whatever its case, or names the nearest.

@@ -122,6 +122,9 @@ pub struct Flash {
     dies: Vec<Die>,
     calendar: Calendar,
     gate: Gate,
+    /// The two requests that were last told of, and whether the last to start was a read.
+    anticipated: [LogicalPage; 2],
+    is_reading: bool,
     /// Room for a forecast, so that it need not allocate.
     tracks: Vec<Track>,
 
@@ -136,7 +139,12 @@ pub struct Flash {
 impl Flash {
     /// An empty drive at time zero.
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
-        Self::with_folder(config, None)
+        let mut flash = Self::with_folder(config, None)?;
+        if config.keep_data && config.memory_reserve > 0 {
+            let bytes = config.memory_reserve.min(config.capacity + config.cache.size);
+            flash.ftl.store.reserve(bytes / PAGE as u64, &mut flash.ftl.budget)?;
+        }
+        Ok(flash)
     }
 
     fn with_folder(config: &Config, folder: Option<Arc<Folder>>) -> Result<Self, ConfigError> {
@@ -160,6 +168,8 @@ impl Flash {
             dies: (0..layout.dies as usize).map(|die| Die::new(die % channels)).collect(),
             calendar: Calendar::new(),
             gate: Gate::OPEN,
+            anticipated: [LogicalPage(0); 2],
+            is_reading: false,
             tracks: Vec::with_capacity(config.geometry.dies as usize),
             admitting: VecDeque::new(),
             flushing: VecDeque::new(),
@@ -226,6 +236,7 @@ impl Flash {
         let slot = &mut self.slots[usize::from(tag)];
         assert_eq!(slot.pending, 0, "tag {tag} is in use");
         let now = now.max(self.now);
+        self.is_reading = matches!(request, Request::Read(_));
         (slot.request, slot.cursor, slot.arrived_at) = (request, cursor, now);
         (slot.pending, slot.outcome) = (1, Ok(()));
         self.take_firmware_turn(now, tag);
@@ -237,6 +248,19 @@ impl Flash {
         if offset < self.config.capacity {
             self.ftl.prefetch(page_of(offset));
         }
+    }
+
+    /// Like [`Self::prefetch`], for a caller that tells of every request, a few ahead. While they
+    /// are reads, their bytes are fetched too.
+    #[inline]
+    pub fn anticipate(&mut self, offset: u64) {
+        if !(self.config.keep_data && self.is_reading) {
+            return self.prefetch(offset);
+        }
+        let page = page_of(offset.min(self.config.capacity - 1));
+        let [first, second] = std::mem::replace(&mut self.anticipated, [page; 2]);
+        self.anticipated[0] = second;
+        self.ftl.prefetch_reads([first, second, page]);
     }
 
     /// When [`Self::advance`] next has work; [`Nanos::NEVER`] if it has none.

@@ -27,6 +27,7 @@ impl Flash {
         self.release(tag, host);
     }
 
+    #[inline(always)]
     pub(super) fn read(&mut self, tag: Tag, range: Range<u64>, host: &mut impl Host) {
         let unit = self.ftl.layout.unit_pages;
         let mut run: Option<Run> = None;

@@ -6,6 +6,9 @@ use std::ops::Range;
 use super::{Ftl, Writer};
 use crate::units::{DieId, PhysicalPage};
 
+/// A collection looks this many pages ahead for mappings to bring into the CPU's cache.
+const AHEAD: u32 = 16;
+
 /// How badly a die needs to collect.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Urgency {
@@ -77,6 +80,9 @@ impl Ftl {
             let places = (unread.start..unread.start + unit).map(PhysicalPage);
             carried.extend(places.filter(|&place| self.media.owner(place).is_some()));
             unread.start += unit;
+            let ahead = (unread.start - unit + AHEAD..unread.end).take(unit as usize);
+            let owners = ahead.filter_map(|place| self.media.owner(PhysicalPage(place)));
+            owners.for_each(|page| self.map.prefetch(page));
             if carried.len() > before {
                 return Step::Read(
                     PhysicalPage(unread.start - unit),

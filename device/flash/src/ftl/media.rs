@@ -6,7 +6,7 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use crate::config::Layout;
 use crate::folder::Area;
-use crate::memory::{Budget, LazyArray, OutOfMemory};
+use crate::memory::{Budget, LazyArray, OutOfMemory, prefetch};
 use crate::store::Handle;
 use crate::units::{LogicalPage, PhysicalPage};
 
@@ -91,6 +91,18 @@ impl Media {
 
     pub(super) fn data(&self, place: PhysicalPage) -> Handle {
         self.data.as_ref().map_or(Handle::ZEROS, |data| data[place.0 as usize])
+    }
+
+    #[inline]
+    pub(super) fn prefetch_owner(&self, place: PhysicalPage) {
+        prefetch(&self.owners[place.0 as usize]);
+    }
+
+    #[inline]
+    pub(super) fn prefetch_handle(&self, place: PhysicalPage) {
+        if let Some(data) = &self.data {
+            prefetch(&data[place.0 as usize]);
+        }
     }
 
     /// Programs an erased page, with garbage if there is no `content`.

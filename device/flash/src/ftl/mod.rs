@@ -26,7 +26,7 @@ use self::{
 use crate::config::{Config, Layout};
 use crate::folder::{Area, Folder};
 use crate::journal::Journal;
-use crate::memory::{Budget, LazyArray, OutOfMemory};
+use crate::memory::{Budget, LazyArray, OutOfMemory, prefetch};
 use crate::stats::Stats;
 use crate::store::{Handle, Store};
 use crate::units::{DieId, LogicalPage, PhysicalPage};
@@ -169,6 +169,27 @@ impl Ftl {
     #[inline]
     pub(crate) fn prefetch(&self, page: LogicalPage) {
         self.map.prefetch(page);
+    }
+
+    /// Makes it cheaper to replace a page whose lookup is cheap already.
+    #[inline]
+    pub(crate) fn prefetch_replacement(&self, page: LogicalPage) {
+        if let Some(place) = self.map.get(page) {
+            self.media.prefetch_owner(place);
+            self.media.prefetch_handle(place);
+        }
+    }
+
+    /// Takes each of three coming reads one step nearer to its bytes, the last one first.
+    #[inline]
+    pub(crate) fn prefetch_reads(&self, [first, second, third]: [LogicalPage; 3]) {
+        self.map.prefetch(third);
+        if let Some(place) = self.map.get(second) {
+            self.media.prefetch_handle(place);
+        }
+        if let Some(place) = self.map.get(first) {
+            self.store.bytes(self.media.data(place)).iter().step_by(64).for_each(prefetch);
+        }
     }
 
     #[inline]
