@@ -88,6 +88,11 @@ pub(crate) struct DriveOptions {
     #[arg(value_parser = value_parser!(u8).range(1..=16))]
     pub(crate) drives: u8,
 
+    /// Share the drives out among so many firmware threads, each of which wants a core
+    #[arg(long, value_name = "N", default_value_t = 1, help_heading = HEADING)]
+    #[arg(value_parser = value_parser!(u8).range(1..=16))]
+    pub(crate) threads: u8,
+
     /// The state that the drives start in
     #[arg(long, value_name = "STATE", default_value = "none", help_heading = HEADING)]
     pub(crate) precondition: Start,
@@ -108,6 +113,11 @@ pub(crate) struct DriveOptions {
 impl DriveOptions {
     /// Checks all the options, without building anything.
     pub(crate) fn profile(&self) -> anyhow::Result<Profile> {
+        if self.threads > self.drives {
+            return Err(wrong_input(
+                "a drive has one thread; give no more --threads than --drives",
+            ));
+        }
         let stored = self.state.as_deref().map(state::stored_profile).transpose()?.flatten();
         let source =
             self.profile.clone().or(self.overrides.base()).or(stored).unwrap_or("default".into());

@@ -55,6 +55,7 @@ impl FirmwareProcess {
         let mut command = Command::new(std::env::current_exe()?);
         command.args(["serve", "--child", "--precondition", precondition.get_name()]);
         command.args([format!("--drives={}", options.drives), format!("--seed={}", options.seed)]);
+        command.arg(format!("--threads={}", options.threads));
         command.arg("--profile").arg(profile_file);
         command.arg("--stats").arg(&stats).args(more_args);
         command.args(options.state.iter().map(|dir| joined("--state=", dir)));

@@ -59,7 +59,7 @@ pub(crate) fn serve(args: &Args) -> Outcome {
     let serial = if args.child { drives::SERIAL.into() } else { serial_for(args)? };
     let drives = args.drive.build(&profile, &serial, !args.no_data)?;
 
-    let mut runner = Runner::new(drives, args.slowdown)?;
+    let mut runner = Runner::with_threads(drives, args.slowdown, args.drive.threads.into())?;
     let (mut signals, remote) = (Signals::new([SIGINT, SIGTERM, SIGHUP])?, runner.remote());
     thread::Builder::new().name("signals".into()).spawn(move || {
         signals.forever().next();

@@ -11,10 +11,16 @@ exec </dev/null >/dev/console 2>&1
 mount -t sysfs sys /sys
 
 echo "flashrig: mounting the root disk"
-for module in /modules/*; do
+modules=/modules
+[ -d /own-modules ] && modules=/own-modules
+for module in "$modules"/*; do
     # An accelerated checksum refuses a CPU that lacks its instruction; the generic one serves.
-    insmod "$module" || true
+    [ ! -e "$module" ] || insmod "$module" || true
 done
+if [ ! -d /sys/class/scsi_host/host0 ] || [ ! -d /sys/class/virtio-ports ]; then
+    echo "flashrig: the kernel lacks VIRTIO_PCI, SCSI_VIRTIO or VIRTIO_CONSOLE; build them in, or give --modules"
+    exit 1
+fi
 # The kernel's own scan would try all 256 targets.
 echo "0 0 0" >/sys/class/scsi_host/host0/scan
 until [ -b /dev/sda ]; do usleep 500; done
@@ -24,9 +30,10 @@ mkdir /dev/pts /dev/shm
 mount -t devpts -o gid=5,mode=620,ptmxmode=666 devpts /dev/pts
 mount -t tmpfs shm /dev/shm
 mount -t tmpfs -o mode=755 run /root/run
-mount -t debugfs debugfs /sys/kernel/debug
-mount -t tracefs tracefs /sys/kernel/tracing
-mount -t cgroup2 cgroup2 /sys/fs/cgroup
+# A kernel of the user's may go without these.
+mount -t debugfs debugfs /sys/kernel/debug || true
+mount -t tracefs tracefs /sys/kernel/tracing || true
+mount -t cgroup2 cgroup2 /sys/fs/cgroup || true
 ln -s /proc/self/fd /dev/fd
 ln -s fd/0 /dev/stdin
 ln -s fd/1 /dev/stdout

@@ -12,7 +12,7 @@ export SHELL=/bin/bash
 run=/run/flashrig
 
 declare -a command modules setup devices tool_names tool_files
-declare share stdin end_mark device_timeout_us
+declare share own_kernel own_modules own_root stdin end_mark device_timeout_us
 # shellcheck source=/dev/null
 . $run/job
 
@@ -62,12 +62,13 @@ close_ports() { exec {control}>&- {port_in}>&- {port_out}>&- {port_err}>&-; }
 load_modules() {
     local device
     echo 0 >/sys/bus/pci/drivers_autoprobe
-    modprobe -a configfs "${modules[@]}" || return
+    # Without its modules, nothing tells modprobe what a kernel has built in.
+    [[ $own_kernel && ! $own_modules ]] || modprobe -a configfs "${modules[@]}" || return
     echo 1 >/sys/bus/pci/drivers_autoprobe
     for device in /sys/bus/pci/devices/*; do
         [[ -e $device/driver ]] || echo "${device##*/}" >/sys/bus/pci/drivers_probe
     done
-    busybox mount -t configfs configfs /sys/kernel/config
+    busybox mount -t configfs configfs /sys/kernel/config || [[ $own_kernel ]]
 }
 
 # mount_9p TAG DIRECTORY OPTIONS
@@ -77,6 +78,33 @@ mount_9p() { busybox mount -t 9p -o "trans=virtio,version=9p2000.L,msize=512000,
 add_tool() {
     mount_9p "$1" /mnt ro,cache=loose && : >"/usr/local/bin/$2" &&
         busybox mount -o bind "/mnt/$3" "/usr/local/bin/$2" && busybox umount /mnt
+}
+
+mount_modules() {
+    local dir
+    dir=/usr/lib/modules/$(</proc/sys/kernel/osrelease)
+    mkdir -p "$dir" && mount_9p modules "$dir" ro,cache=loose
+}
+
+# Mounts the file system of the user's disk that has a shell, and lends it what the guest has.
+mount_own_root() {
+    local part dir tool
+    mkdir "$own_root" && echo "0 1 0" >/sys/class/scsi_host/host0/scan && wait_for /dev/sdb || return
+    # Opening it waits for its partitions.
+    : </dev/sdb
+    for part in /dev/sdb*; do
+        mount "$part" "$own_root" 2>/dev/null || continue
+        unshare --root="$own_root" /bin/sh -c : 2>/dev/null && break
+        umount "$own_root"
+    done
+    mountpoint -q "$own_root" || { echo "it has no file system with a /bin/sh" && return 1; }
+    for dir in /dev /proc /sys /run /usr/lib/modules ${share:+"$share"}; do
+        mkdir -p "$own_root$dir" && mount --rbind "$dir" "$own_root$dir" || return
+    done
+    mkdir -p "$own_root"/{root,usr/local/bin}
+    for tool in "${tool_names[@]/#//usr/local/bin/}"; do
+        : >"$own_root$tool" && mount --bind "$tool" "$own_root$tool" || return
+    done
 }
 
 run_setup() (
@@ -114,7 +142,9 @@ run_command() (
     exec <"$input" >$run/stdout 2>$run/stderr {pipe_out}>&- {pipe_err}>&-
     close_ports
     cd "${share:-/root}" || exit
-    if [[ ${command[0]} != */* ]] && ! type -P -- "${command[0]}" >/dev/null; then
+    if [[ $own_root ]]; then
+        command=(env PATH="$PATH:/sbin:/bin" unshare --root="$own_root" --wd="$PWD" -- "${command[@]}")
+    elif [[ ${command[0]} != */* ]] && ! type -P -- "${command[0]}" >/dev/null; then
         echo "flashrig: ${command[0]}: command not found in the guest" >&2
         exit 127
     fi
@@ -138,7 +168,7 @@ unmount_drives() {
         printf -v dir %b "${dir//\\/\\0}"
         # umount does not wait for a FUSE server.
         [[ $type == fuse.riofs ]] && sync "$dir"
-        [[ $source == /dev/* && $source != /dev/sda ]] && umount -r "$dir"
+        [[ $source == /dev/* && $source != /dev/sd* ]] && umount -r "$dir"
     done
 }
 
@@ -149,11 +179,13 @@ open_port port_out 3
 open_port port_err 4
 
 echo "flashrig: loading drivers"
+[[ $own_modules ]] && try "mount the kernel's modules" mount_modules
 try "load the kernel modules" load_modules
 [[ $share ]] && try "mount $share" mount_9p share "$share" cache=mmap
 for i in "${!tool_names[@]}"; do
     try "add ${tool_names[i]}" add_tool "tool$i" "${tool_names[i]}" "${tool_files[i]}"
 done
+[[ $own_root ]] && try "mount the disk image" mount_own_root
 for line in "${setup[@]}"; do
     echo "flashrig: running $line"
     try "run the set-up line: $line" run_setup "$line"

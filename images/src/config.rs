@@ -29,6 +29,12 @@ pub struct VmConfig {
     /// With no command, serves the interactive shell at [`Vm::shell_socket`](crate::Vm::shell_socket)
     /// and leaves our terminal alone.
     pub shell_on_socket: bool,
+    /// A kernel to boot in place of the image's.
+    pub kernel: Option<PathBuf>,
+    /// That kernel's `lib/modules/RELEASE`. Without it, the kernel must have its drivers built in.
+    pub kernel_modules: Option<PathBuf>,
+    /// A raw or qcow2 image in whose root file system the command runs. It is not changed.
+    pub disk: Option<PathBuf>,
     /// More QEMU arguments. PCI slots 1 to 28 are free, and the guest numbers drives in slot
     /// order. QEMU fills the slots in argument order, but places JSON `-device`s after the others.
     pub qemu_args: Vec<OsString>,
@@ -62,6 +68,9 @@ impl Default for VmConfig {
             command: Vec::new(),
             stdin: true,
             shell_on_socket: false,
+            kernel: None,
+            kernel_modules: None,
+            disk: None,
             qemu_args: Vec::new(),
             kernel_args: Vec::new(),
             tools: Vec::new(),
@@ -108,7 +117,7 @@ impl VmConfig {
         if words.any(|word| word.contains(&0)) {
             return refuse("an argument for the guest contains a NUL byte".into());
         }
-        Ok(())
+        crate::own::check(self)
     }
 
     pub(crate) fn boot_limit(&self) -> Duration {

@@ -2,6 +2,7 @@
 
 use crate::config::VmConfig;
 use crate::error::{Doing, Result};
+use crate::own;
 use crate::streams::EndMark;
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
@@ -64,11 +65,17 @@ impl<'a> Job<'a> {
             let name = path.file_name().unwrap_or_default().display();
             files.push((format!("files/{name}"), fs::read(path)?));
         }
+        let modules = self.config.kernel_modules.as_deref().map(own::boot_modules).transpose()?;
+        for (number, path) in modules.iter().flatten().enumerate() {
+            let name = path.file_name().unwrap_or_default().display();
+            files.push((format!("own-modules/{number:03}-{name}"), fs::read(path)?));
+        }
         let entry = |name: &str, mode, bytes| {
             (cpio::NewcBuilder::new(name).mode(mode), io::Cursor::new(bytes))
         };
         let files = files.into_iter().map(|(name, bytes)| entry(&name, 0o100_755, bytes));
-        let entries = [entry("files", 0o040_755, Vec::new())].into_iter().chain(files);
+        let folders = ["files"].into_iter().chain(self.config.kernel.iter().map(|_| "own-modules"));
+        let entries = folders.map(|name| entry(name, 0o040_755, Vec::new())).chain(files);
         cpio::write_cpio(entries, file).map(drop)
     }
 
@@ -101,6 +108,9 @@ impl<'a> Job<'a> {
             array("tool_names", config.tools.iter().filter_map(|tool| tool.file_name())),
             array("tool_files", self.tools.iter().filter_map(|tool| tool.file_name())),
             format!("share={}\n", if config.share.is_some() { "/share" } else { "" }),
+            format!("own_kernel={}\n", if config.kernel.is_some() { "yes" } else { "" }),
+            format!("own_modules={}\n", if config.kernel_modules.is_some() { "yes" } else { "" }),
+            format!("own_root={}\n", if config.disk.is_some() { "/own" } else { "" }),
             format!("stdin={}\n", if has_stdin { "yes" } else { "" }),
             format!("end_mark={}\n", quote(OsStr::from_bytes(self.end_mark.as_bytes()))),
             format!("device_timeout_us={}\n", device_timeout.as_micros().min(1 << 60)),

@@ -31,6 +31,7 @@ mod job;
 mod link;
 mod machine;
 mod monitor;
+mod own;
 mod process;
 mod qemu;
 mod recipe;

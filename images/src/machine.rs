@@ -4,7 +4,7 @@ use crate::config::VmConfig;
 use crate::host::{self, Accelerator};
 use crate::image::{self, Image};
 use crate::job::Job;
-use crate::process;
+use crate::{own, process};
 use std::ffi::OsString;
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -42,7 +42,7 @@ impl Machine<'_> {
     /// Adds the whole machine to a QEMU command, and returns its QMP socket and the guest's ports.
     pub(crate) fn configure(&self, qemu: &mut Command) -> io::Result<(UnixStream, Ports)> {
         self.add_board(qemu);
-        self.add_storage(qemu);
+        self.add_storage(qemu)?;
         let sockets = add_ports(qemu)?;
         qemu.args(&self.job.config.qemu_args);
         Ok(sockets)
@@ -61,14 +61,15 @@ impl Machine<'_> {
         qemu.args(["-smp", &config.cpus.to_string(), "-m", &memory]);
         qemu.args(["-object", &format!("memory-backend-memfd,id=ram,size={memory},share=on")]);
 
-        qemu.arg("-kernel").arg(self.image.dir().join(image::KERNEL));
+        qemu.arg("-kernel")
+            .arg(config.kernel.clone().unwrap_or(self.image.dir().join(image::KERNEL)));
         qemu.arg("-initrd").arg(self.initramfs);
         qemu.arg("-append").arg(kernel_args(config, self.accelerator, host::tsc_khz));
         qemu.arg("-chardev").arg(with_path("file,id=console,path=", self.console));
         qemu.args(["-serial", "chardev:console"]);
     }
 
-    fn add_storage(&self, qemu: &mut Command) {
+    fn add_storage(&self, qemu: &mut Command) -> io::Result<()> {
         // SCSI, because the names of NVMe and virtio disks belong to the drives under test.
         let drive = "if=none,id=root,format=raw,snapshot=on,cache=unsafe,file=";
         qemu.arg("-drive").arg(with_path(drive, &self.image.dir().join(image::ROOT_DISK)));
@@ -76,6 +77,15 @@ impl Machine<'_> {
             format!("virtio-scsi-pci,id=scsi,num_queues=1,addr={SYSTEM_SLOT}.0,multifunction=on");
         qemu.args(["-device", &scsi, "-device", "scsi-hd,bus=scsi.0,drive=root"]);
 
+        if let Some(disk) = &self.job.config.disk {
+            let format = own::disk_format(disk)?;
+            let drive = format!("if=none,id=own,format={format},snapshot=on,cache=unsafe,file=");
+            qemu.arg("-drive").arg(with_path(&drive, &std::path::absolute(disk)?));
+            qemu.args(["-device", "scsi-hd,bus=scsi.0,scsi-id=1,drive=own"]);
+        }
+        if let Some(dir) = &self.job.config.kernel_modules {
+            add_9p(qemu, "modules", dir, "readonly=on", &format!("{SYSTEM_SLOT}.3"));
+        }
         if let Some(share) = &self.job.config.share {
             add_9p(qemu, "share", share, "readonly=off", &format!("{SYSTEM_SLOT}.2"));
         }
@@ -83,6 +93,7 @@ impl Machine<'_> {
             let address = format!("{TOOLS_SLOT}.{i},multifunction=on");
             add_9p(qemu, &format!("tool{i}"), dir, "readonly=on", &address);
         }
+        Ok(())
     }
 }
 

@@ -21,12 +21,13 @@ use crate::measure::{self, Time, Workload};
 const TAGS: u16 = 1024;
 
 /// These describe flashrig's own drives.
-const NOT_FOR_A_DEVICE: [&str; 9] = [
+const NOT_FOR_A_DEVICE: [&str; 10] = [
     "profile",
     "femu",
     "capacity",
     "set",
     "drives",
+    "threads",
     "precondition",
     "state",
     "command_log",

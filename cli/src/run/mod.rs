@@ -40,6 +40,22 @@ pub(crate) struct Args {
     #[arg(long)]
     iommu: bool,
 
+    /// Give the guest's driver so many queues that it polls, for fio's --hipri
+    #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..))]
+    poll_queues: Option<u8>,
+
+    /// Boot this x86-64 kernel, a bzImage or a vmlinux, and not Debian's
+    #[arg(long, value_name = "FILE", conflicts_with = "hints")]
+    kernel: Option<PathBuf>,
+
+    /// That kernel's lib/modules/RELEASE, unless it has all drivers built in
+    #[arg(long, value_name = "DIR", requires = "kernel")]
+    modules: Option<PathBuf>,
+
+    /// Run the command in the root file system of this raw or qcow2 image, which is not changed
+    #[arg(long, value_name = "FILE")]
+    disk: Option<PathBuf>,
+
     /// The guest's CPUs
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..))]
     cpus: u32,
@@ -101,6 +117,9 @@ impl Args {
                  hints without one; leave it out, or give --attach nvme or tcp",
             ));
         }
+        if self.poll_queues.is_some() && self.attach == Attach::Tcp {
+            return Err(wrong_input("--poll-queues is for --attach nvme or vhost-user"));
+        }
         if self.iommu && self.attach != Attach::Nvme {
             return Err(wrong_input("--iommu is for a PCIe controller; give --attach nvme"));
         }
@@ -112,6 +131,10 @@ impl Args {
         (config.cpus, config.memory_mib) = (self.cpus, self.memory >> 20);
         (config.slowdown, config.share) = (self.slowdown, self.share.clone());
         (config.command, config.qemu_args) = (self.command.clone(), self.qemu_arg.clone());
+        (config.kernel, config.kernel_modules) = (self.kernel.clone(), self.modules.clone());
+        config.disk = self.disk.clone();
+        let driver = if self.attach == Attach::Nvme { "nvme" } else { "virtio_blk" };
+        config.kernel_args.extend(self.poll_queues.map(|n| format!("{driver}.poll_queues={n}")));
         // nvme-cli maps the registers, which Linux otherwise refuses while its driver is bound.
         config.kernel_args.push("iomem=relaxed".into());
         if self.iommu {
@@ -181,9 +204,9 @@ pub(crate) fn run(args: &Args) -> Outcome {
     std::os::unix::fs::symlink(std::env::current_exe()?, dir.join("flashrig"))?;
 
     let mut gdb = args.gdb.then(|| Gdb::attach(&dir, &firmware, &watch)).transpose()?;
-    let status = Vm::start(&qemu, &image, &dir, &config)
-        .map_err(Into::into)
-        .and_then(|vm| watch.guest(vm, args.cpus, &mut firmware, gdb.as_mut()));
+    let status = Vm::start(&qemu, &image, &dir, &config).map_err(Into::into).and_then(|vm| {
+        watch.guest(vm, (args.drive.threads == 1).then_some(args.cpus), &mut firmware, gdb.as_mut())
+    });
 
     // The counters are worth having even if the guest failed or was cut short.
     let ended = firmware.finish(|| watch.check_signals());

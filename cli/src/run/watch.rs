@@ -46,11 +46,11 @@ impl Watch {
     }
 
     /// Waits for the guest's command. While the firmware stands still, so does the guest, which
-    /// then sees neither a time-out nor a latency.
+    /// then sees neither a time-out nor a latency. Given its `cpus`, threads are placed once it is up.
     pub(super) fn guest(
         &self,
         mut vm: Vm,
-        cpus: u32,
+        mut cpus: Option<u32>,
         firmware: &mut FirmwareProcess,
         mut gdb: Option<&mut Gdb>,
     ) -> Outcome {
@@ -58,7 +58,6 @@ impl Watch {
             super::gdb::explain_shell(socket);
         }
         let (mut spent, mut counted_to) = (Duration::ZERO, Instant::now());
-        let mut has_booted = false;
         loop {
             let status = vm.wait_timeout(TICK);
             // If the firmware has died, that is the cause of whatever QEMU says.
@@ -66,7 +65,7 @@ impl Watch {
             if let Some(status) = status? {
                 return Ok(status);
             }
-            if vm.has_booted() && !std::mem::replace(&mut has_booted, true) {
+            if let Some(cpus) = cpus.take_if(|_| vm.has_booted()) {
                 super::placement::arrange(firmware.pid(), vm.pid(), cpus);
             }
             let since = std::mem::replace(&mut counted_to, Instant::now());

@@ -10,6 +10,7 @@ mod hints;
 mod interrupts;
 mod launching;
 mod ordered;
+mod own;
 mod power;
 mod replay;
 mod riofs;

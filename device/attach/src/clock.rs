@@ -7,6 +7,7 @@ use flashrig_flash::Nanos;
 /// A turn of the loop never takes this long, so a debugger or a signal has stopped the process.
 const STOP: Duration = Duration::from_millis(250);
 
+#[derive(Clone)]
 pub(crate) struct Clock {
     /// Moves forward by the length of each stop.
     origin: Instant,

@@ -1,4 +1,4 @@
-//! How other threads reach the drives.
+//! How other threads reach the drives. Each of the runner's threads has an inbox.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -15,6 +15,8 @@ use crate::runner::Runner;
 /// A sender that gets this far ahead waits.
 const CAPACITY: usize = 1024;
 
+pub(crate) type Call<T> = Box<dyn FnOnce(&mut T) + Send>;
+
 pub(crate) enum Message {
     /// Apart from calls, so that a host without shadow doorbells costs no allocation.
     WriteRegister {
@@ -25,7 +27,9 @@ pub(crate) enum Message {
     },
     /// A host has commands, which its transport will yield.
     Wake,
-    Call(Box<dyn FnOnce(&mut Runner) + Send>),
+    WithDrive(usize, Call<Firmware>),
+    /// For the first thread, which has all the others stop for it.
+    Call(Call<Runner>),
     Stop,
 }
 
@@ -34,43 +38,14 @@ struct Bell {
     is_sleeping: AtomicBool,
 }
 
-/// Reaches a [`Runner`] from another thread.
+/// The senders' end of an inbox.
 #[derive(Clone)]
-pub struct Remote {
+pub(crate) struct Door {
     sender: Sender<Message>,
     bell: Arc<Bell>,
 }
 
-impl Remote {
-    /// Runs `call` on the runner's thread, between two of its turns. None if the runner is gone.
-    pub fn call<T: Send + 'static>(
-        &self,
-        call: impl FnOnce(&mut Runner) -> T + Send + 'static,
-    ) -> Option<T> {
-        let (reply, answer) = bounded(1);
-        self.send(Message::Call(Box::new(move |runner| drop(reply.send(call(runner))))));
-        answer.recv().ok()
-    }
-
-    pub(crate) fn with_drive<T: Send + 'static>(
-        &self,
-        drive: usize,
-        call: impl FnOnce(&mut Firmware) -> T + Send + 'static,
-    ) -> io::Result<T> {
-        let result = self.call(move |runner| call(&mut runner.drives()[drive]));
-        result.ok_or_else(|| io::Error::other("the firmware has stopped"))
-    }
-
-    /// Makes [`Runner::run`] return.
-    pub fn stop(&self) {
-        self.send(Message::Stop);
-    }
-
-    /// Makes the runner poll its transports. It need not be called while the runner does so.
-    pub fn wake(&self) {
-        self.send(Message::Wake);
-    }
-
+impl Door {
     pub(crate) fn send(&self, message: Message) {
         if self.sender.send(message).is_ok() {
             // The runner announces its sleep and then looks for messages, so one sees the other.
@@ -83,9 +58,65 @@ impl Remote {
     }
 }
 
+/// Reaches a [`Runner`] from another thread.
+#[derive(Clone)]
+pub struct Remote {
+    /// By thread.
+    pub(crate) doors: Arc<[Door]>,
+    /// By drive.
+    pub(crate) threads: Arc<[usize]>,
+}
+
+/// A call that sends its result, and where that arrives.
+fn answered<On, T: Send + 'static>(
+    call: impl FnOnce(&mut On) -> T + Send + 'static,
+) -> (Call<On>, Receiver<T>) {
+    let (reply, answer) = bounded(1);
+    (Box::new(move |on| drop(reply.send(call(on)))), answer)
+}
+
+impl Remote {
+    /// Runs `call` on the runner's thread, between two of its turns, while no other thread serves.
+    /// None if the runner is gone.
+    pub fn call<T: Send + 'static>(
+        &self,
+        call: impl FnOnce(&mut Runner) -> T + Send + 'static,
+    ) -> Option<T> {
+        let (call, answer) = answered(call);
+        self.doors[0].send(Message::Call(call));
+        answer.recv().ok()
+    }
+
+    pub(crate) fn with_drive<T: Send + 'static>(
+        &self,
+        drive: usize,
+        call: impl FnOnce(&mut Firmware) -> T + Send + 'static,
+    ) -> io::Result<T> {
+        let (call, answer) = answered(call);
+        self.send(drive, Message::WithDrive(drive, call));
+        answer
+            .recv()
+            .map_err(|_| io::Error::new(io::ErrorKind::BrokenPipe, "the firmware has stopped"))
+    }
+
+    /// Makes [`Runner::run`] return.
+    pub fn stop(&self) {
+        self.doors[0].send(Message::Stop);
+    }
+
+    /// Makes the runner poll its transports. It need not be called while the runner does so.
+    pub fn wake(&self) {
+        self.doors.iter().for_each(|door| door.send(Message::Wake));
+    }
+
+    pub(crate) fn send(&self, drive: usize, message: Message) {
+        self.doors[self.threads[drive]].send(message);
+    }
+}
+
 pub(crate) struct Inbox {
     receiver: Receiver<Message>,
-    remote: Remote,
+    pub(crate) door: Door,
 }
 
 impl Inbox {
@@ -93,11 +124,7 @@ impl Inbox {
         let (sender, receiver) = bounded(CAPACITY);
         let event = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
         let bell = Arc::new(Bell { event, is_sleeping: AtomicBool::new(false) });
-        Ok(Self { receiver, remote: Remote { sender, bell } })
-    }
-
-    pub(crate) fn remote(&self) -> Remote {
-        self.remote.clone()
+        Ok(Self { receiver, door: Door { sender, bell } })
     }
 
     #[inline]
@@ -108,7 +135,7 @@ impl Inbox {
 
     /// Sleeps until a message comes, or for `limit` at most.
     pub(crate) fn wait(&self, limit: Duration) {
-        let bell = &self.remote.bell;
+        let bell = &self.door.bell;
         bell.is_sleeping.store(true, Ordering::Relaxed);
         fence(Ordering::SeqCst);
         if self.receiver.is_empty() {

@@ -1,7 +1,7 @@
 //! Attaches drives to their hosts, and runs their firmware in real or slowed time.
 //!
-//! One thread, the [`Runner`]'s, owns every drive. Each socket has a thread of its own, which only
-//! passes messages to it. An adapter knows its protocol and nothing of flash.
+//! Each drive belongs to one of the [`Runner`]'s threads. Each socket has a thread of its own, which
+//! only passes messages to that. An adapter knows its protocol and nothing of flash.
 
 mod clock;
 mod debug;
@@ -12,6 +12,7 @@ mod socket;
 mod tcp;
 mod vfio_user;
 mod vhost_user;
+mod worker;
 
 pub use inbox::Remote;
 pub use runner::{Runner, Timeliness};

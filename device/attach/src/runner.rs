@@ -1,29 +1,18 @@
-//! The loop that drives the firmware: it polls while hosts are active, and sleeps otherwise.
+//! Owns the drives and their sockets, and shares the drives out among its threads.
 
-use std::io;
 use std::os::unix::net::UnixListener;
 use std::path::Path;
 use std::time::{Duration, Instant};
+use std::{io, thread};
 
 use flashrig_firmware::Firmware;
 use flashrig_flash::Nanos;
-use hdrhistogram::Histogram;
 
 use crate::clock::Clock;
-use crate::inbox::{Inbox, Message, Remote};
+use crate::inbox::{Call, Door, Message, Remote};
 use crate::socket::{SocketError, SocketFile};
+use crate::worker::Worker;
 use crate::{debug, vfio_user};
-
-/// Polling goes on for this long after a command or a completion, since waking costs a trapped
-/// doorbell and two thread switches.
-const LINGER: Duration = Duration::from_millis(2);
-/// It also goes on from this long before a deadline that a host waits for. A sleep may overrun,
-/// and has the host's next doorbell trapped: either would make long latencies longer still.
-const MARGIN: Duration = Duration::from_millis(20);
-/// Background work is caught up with at this interval, which costs no modelled time.
-const SHORTEST_REST: Duration = Duration::from_millis(2);
-/// The clock cannot tell a sleep from a stop, so it errs by this much at most.
-const LONGEST_SLEEP: Duration = Duration::from_millis(100);
 
 /// How well the runner has kept to the model's times. All of it is in the drive's time.
 #[derive(Clone, Copy, Debug)]
@@ -46,37 +35,45 @@ pub struct Timeliness {
 /// Runs drives on the host's clock.
 pub struct Runner {
     drives: Vec<Firmware>,
-    inbox: Inbox,
-    clock: Clock,
+    workers: Vec<Worker>,
+    remote: Remote,
     sockets: Vec<SocketFile>,
-    /// The modelled times of the completions of one turn.
-    posted: Vec<Nanos>,
-    lateness: Histogram<u64>,
-    early: u64,
-    /// Whether each drive's lack of memory has been logged.
-    starved: Vec<bool>,
+}
+
+/// Stops the other threads when dropped, which a panic of the first does too.
+struct Stopper<'a>(&'a [Door]);
+
+impl Drop for Stopper<'_> {
+    fn drop(&mut self) {
+        self.0.iter().for_each(|door| door.send(Message::Stop));
+    }
 }
 
 impl Runner {
     /// Starts the drives' clock, which runs `slowdown` times slower than the host's.
     pub fn new(drives: Vec<Firmware>, slowdown: u32) -> io::Result<Self> {
-        Ok(Self {
-            starved: vec![false; drives.len()],
-            drives,
-            inbox: Inbox::new()?,
-            clock: Clock::new(Instant::now(), slowdown.max(1)),
-            sockets: Vec::new(),
-            posted: Vec::new(),
-            lateness: Histogram::new_with_max(1 << 40, 2).expect("the bounds are valid"),
-            early: 0,
-        })
+        Self::with_threads(drives, slowdown, 1)
+    }
+
+    /// Likewise, with the drives shared out in their order among up to so many threads.
+    pub fn with_threads(drives: Vec<Firmware>, slowdown: u32, threads: usize) -> io::Result<Self> {
+        let (clock, threads) =
+            (Clock::new(Instant::now(), slowdown.max(1)), threads.min(drives.len()).max(1));
+        let share = |thread| thread * drives.len() / threads..(thread + 1) * drives.len() / threads;
+        let workers = (0..threads).map(|thread| Worker::new(share(thread), clock.clone()));
+        let workers = workers.collect::<io::Result<Vec<_>>>()?;
+        let remote = Remote {
+            doors: workers.iter().map(|worker| worker.inbox.door.clone()).collect(),
+            threads: (0..threads).flat_map(|thread| share(thread).map(move |_| thread)).collect(),
+        };
+        Ok(Self { drives, workers, remote, sockets: Vec::new() })
     }
 
     /// Offers a drive as a PCIe controller at a new socket, which only this user can open. It
     /// serves one client after another, and is removed when the runner is dropped.
     pub fn serve_vfio_user(&mut self, drive: usize, path: &Path) -> Result<(), SocketError> {
         let listener = self.listen(path)?;
-        vfio_user::spawn(listener, drive, &mut self.drives[drive], self.inbox.remote())
+        vfio_user::spawn(listener, drive, &mut self.drives[drive], self.remote.clone())
             .map_err(|cause| SocketError::Io { path: path.into(), cause })
     }
 
@@ -89,7 +86,7 @@ impl Runner {
 
     /// A handle for other threads.
     pub fn remote(&self) -> Remote {
-        self.inbox.remote()
+        self.remote.clone()
     }
 
     /// The drives.
@@ -99,91 +96,50 @@ impl Runner {
 
     /// How well it has kept time, over all drives.
     pub fn timeliness(&self) -> Timeliness {
+        let (mut lateness, clock) = (self.workers[0].lateness.clone(), &self.workers[0].clock);
+        for worker in &self.workers[1..] {
+            lateness.add(&worker.lateness).expect("their bounds are the same");
+        }
         Timeliness {
-            median: Nanos(self.lateness.value_at_quantile(0.5)),
-            p99: Nanos(self.lateness.value_at_quantile(0.99)),
-            worst: Nanos(self.lateness.max()),
-            early: self.early,
-            stops: self.clock.stops,
-            stopped: self.clock.stopped,
+            median: Nanos(lateness.value_at_quantile(0.5)),
+            p99: Nanos(lateness.value_at_quantile(0.99)),
+            worst: Nanos(lateness.max()),
+            early: self.workers.iter().map(|worker| worker.early).sum(),
+            stops: clock.stops,
+            stopped: clock.stopped,
         }
     }
 
     /// Serves until [`Remote::stop`].
     pub fn run(&mut self) {
-        // The default lets every sleep overrun by 50 µs.
-        let _ = rustix::thread::set_current_timer_slack(std::num::NonZeroU64::new(1));
         let _visible = debug::expose(&self.drives);
-        let mut last_active = Nanos::ZERO;
-        loop {
-            let mut is_active = true;
-            match self.inbox.take() {
-                Some(Message::WriteRegister { drive, port, offset, value }) => {
-                    self.drives[drive].write_register(port, offset, value);
-                }
-                Some(Message::Wake) => {}
-                Some(Message::Call(call)) => call(self),
-                Some(Message::Stop) => return,
-                None => is_active = false,
-            }
-            let (now, has_worked) = self.turn();
-            if is_active || has_worked {
-                last_active = now;
-            } else if self.clock.on_host(now - last_active) > LINGER {
-                self.rest(now);
-            } else {
-                std::hint::spin_loop();
-            }
+        while let Some(call) = self.serve() {
+            call(self);
         }
     }
 
-    /// Serves every drive once. Returns the time, and whether a command came or went.
-    fn turn(&mut self) -> (Nanos, bool) {
-        let has_fetched = self.drives.iter_mut().fold(false, |any, drive| drive.fetch() | any);
-        let mut now = self.clock.at(Instant::now(), Duration::ZERO);
-        self.posted.clear();
-        for drive in &mut self.drives {
-            self.posted.extend_from_slice(drive.advance(now));
-        }
-        if !self.posted.is_empty() {
-            self.early += self.posted.iter().filter(|&&due| due > now).count() as u64;
-            now = self.clock.at(Instant::now(), Duration::ZERO);
-            for due in &self.posted {
-                self.lateness.saturating_record(now.0.saturating_sub(due.0));
+    /// Runs the first worker on this thread and each other on a new one, until the first returns.
+    fn serve(&mut self) -> Option<Call<Self>> {
+        let (first, others) = self.workers.split_first_mut().expect("there is one");
+        let (own, mut rest) = self.drives.split_at_mut(first.drives());
+        // A long call counts as a stop, of which all threads must leave out the same.
+        first.clock.at(Instant::now(), Duration::ZERO);
+        thread::scope(|scope| {
+            let _stopper = Stopper(&self.remote.doors[1..]);
+            for worker in others {
+                let drives = rest.split_off_mut(..worker.drives()).expect("they were shared out");
+                worker.clock = first.clock.clone();
+                let serve = move || {
+                    // Its hosts would wait for ever, and nobody would see why.
+                    let ran = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+                        worker.run(drives)
+                    }));
+                    ran.unwrap_or_else(|_| std::process::abort())
+                };
+                let thread = thread::Builder::new().name("firmware".into());
+                thread.spawn_scoped(scope, serve).expect("a thread can be started");
             }
-            self.log_starvation();
-        }
-        if self.drives.iter_mut().fold(false, |any, drive| drive.signal(now) | any) {
-            // Without KVM, a thread of QEMU's passes the interrupt on, and may need this core.
-            std::thread::yield_now();
-        }
-        (now, has_fetched || !self.posted.is_empty())
-    }
-
-    /// Sleeps, unless a deadline is near or a command has slipped in.
-    fn rest(&mut self, now: Nanos) {
-        let wait = |drive: &Firmware| {
-            let left = self.clock.on_host(drive.next_deadline().max(now) - now);
-            match drive.is_busy() {
-                true => left.saturating_sub(MARGIN),
-                false if left.is_zero() => left,
-                false => left.max(SHORTEST_REST),
-            }
-        };
-        let wait = self.drives.iter().map(wait).fold(LONGEST_SLEEP, Duration::min);
-        if !wait.is_zero() && self.drives.iter_mut().all(Firmware::prepare_to_sleep) {
-            self.inbox.wait(wait);
-            self.clock.at(Instant::now(), wait);
-        }
-    }
-
-    fn log_starvation(&mut self) {
-        for (number, drive) in self.drives.iter().enumerate() {
-            if let Some(error) = drive.out_of_memory()
-                && !std::mem::replace(&mut self.starved[number], true)
-            {
-                log::error!("drive {number} is failing writes: {error}");
-            }
-        }
+            first.run(own)
+        })
     }
 }

@@ -105,8 +105,7 @@ impl Target {
         drive: usize,
         call: impl FnOnce(&mut Firmware) -> T + Send + 'static,
     ) -> io::Result<T> {
-        let result = self.remote.call(move |runner| call(&mut runner.drives()[drive]));
-        result.ok_or(io::ErrorKind::BrokenPipe.into())
+        self.remote.with_drive(drive, call)
     }
 }
 

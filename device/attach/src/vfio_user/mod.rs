@@ -166,7 +166,7 @@ impl ServerBackend for Function {
             let (drive, port) = (self.drive, self.port);
             for (offset, &dword) in (offset..).step_by(4).zip(data.as_chunks().0) {
                 let value = u32::from_le_bytes(dword);
-                self.remote.send(Message::WriteRegister { drive, port, offset, value });
+                self.remote.send(drive, Message::WriteRegister { drive, port, offset, value });
             }
         }
         Ok(())

@@ -1,0 +1,136 @@
+//! One thread's loop over its drives: it polls while hosts are active, and sleeps otherwise.
+
+use std::io;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use flashrig_firmware::Firmware;
+use flashrig_flash::Nanos;
+use hdrhistogram::Histogram;
+
+use crate::clock::Clock;
+use crate::inbox::{Call, Inbox, Message};
+use crate::runner::Runner;
+
+/// Polling goes on for this long after a command or a completion, since waking costs a trapped
+/// doorbell and two thread switches.
+const LINGER: Duration = Duration::from_millis(2);
+/// It also goes on from this long before a deadline that a host waits for. A sleep may overrun,
+/// and has the host's next doorbell trapped: either would make long latencies longer still.
+const MARGIN: Duration = Duration::from_millis(20);
+/// Background work is caught up with at this interval, which costs no modelled time.
+const SHORTEST_REST: Duration = Duration::from_millis(2);
+/// The clock cannot tell a sleep from a stop, so it errs by this much at most.
+const LONGEST_SLEEP: Duration = Duration::from_millis(100);
+
+/// Aligned, so that no two threads write to one cache line.
+#[repr(align(128))]
+pub(crate) struct Worker {
+    first_drive: usize,
+    pub(crate) inbox: Inbox,
+    pub(crate) clock: Clock,
+    /// The modelled times of the completions of one turn.
+    posted: Vec<Nanos>,
+    pub(crate) lateness: Histogram<u64>,
+    pub(crate) early: u64,
+    /// Whether each drive's lack of memory has been logged.
+    starved: Vec<bool>,
+}
+
+impl Worker {
+    pub(crate) fn new(drives: Range<usize>, clock: Clock) -> io::Result<Self> {
+        Ok(Self {
+            first_drive: drives.start,
+            inbox: Inbox::new()?,
+            clock,
+            posted: Vec::new(),
+            lateness: Histogram::new_with_max(1 << 40, 2).expect("the bounds are valid"),
+            early: 0,
+            starved: vec![false; drives.len()],
+        })
+    }
+
+    pub(crate) fn drives(&self) -> usize {
+        self.starved.len()
+    }
+
+    /// Serves until it is told to stop, or is given a call that needs all drives.
+    pub(crate) fn run(&mut self, drives: &mut [Firmware]) -> Option<Call<Runner>> {
+        // The default lets every sleep overrun by 50 µs.
+        let _ = rustix::thread::set_current_timer_slack(std::num::NonZeroU64::new(1));
+        let mut last_active = self.turn(drives).0;
+        loop {
+            let mut is_active = true;
+            match self.inbox.take() {
+                Some(Message::WriteRegister { drive, port, offset, value }) => {
+                    drives[drive - self.first_drive].write_register(port, offset, value);
+                }
+                Some(Message::Wake) => {}
+                Some(Message::WithDrive(drive, call)) => {
+                    call(&mut drives[drive - self.first_drive])
+                }
+                Some(Message::Call(call)) => return Some(call),
+                Some(Message::Stop) => return None,
+                None => is_active = false,
+            }
+            let (now, has_worked) = self.turn(drives);
+            if is_active || has_worked {
+                last_active = now;
+            } else if self.clock.on_host(now - last_active) > LINGER {
+                self.rest(drives, now);
+            } else {
+                std::hint::spin_loop();
+            }
+        }
+    }
+
+    /// Serves every drive once. Returns the time, and whether a command came or went.
+    fn turn(&mut self, drives: &mut [Firmware]) -> (Nanos, bool) {
+        let has_fetched = drives.iter_mut().fold(false, |any, drive| drive.fetch() | any);
+        let mut now = self.clock.at(Instant::now(), Duration::ZERO);
+        self.posted.clear();
+        for drive in &mut *drives {
+            self.posted.extend_from_slice(drive.advance(now));
+        }
+        if !self.posted.is_empty() {
+            self.early += self.posted.iter().filter(|&&due| due > now).count() as u64;
+            now = self.clock.at(Instant::now(), Duration::ZERO);
+            for due in &self.posted {
+                self.lateness.saturating_record(now.0.saturating_sub(due.0));
+            }
+            self.log_starvation(drives);
+        }
+        if drives.iter_mut().fold(false, |any, drive| drive.signal(now) | any) {
+            // Without KVM, a thread of QEMU's passes the interrupt on, and may need this core.
+            std::thread::yield_now();
+        }
+        (now, has_fetched || !self.posted.is_empty())
+    }
+
+    /// Sleeps, unless a deadline is near or a command has slipped in.
+    fn rest(&mut self, drives: &mut [Firmware], now: Nanos) {
+        let wait = |drive: &Firmware| {
+            let left = self.clock.on_host(drive.next_deadline().max(now) - now);
+            match drive.is_busy() {
+                true => left.saturating_sub(MARGIN),
+                false if left.is_zero() => left,
+                false => left.max(SHORTEST_REST),
+            }
+        };
+        let wait = drives.iter().map(wait).fold(LONGEST_SLEEP, Duration::min);
+        if !wait.is_zero() && drives.iter_mut().all(Firmware::prepare_to_sleep) {
+            self.inbox.wait(wait);
+            self.clock.at(Instant::now(), wait);
+        }
+    }
+
+    fn log_starvation(&mut self, drives: &[Firmware]) {
+        for (number, drive) in drives.iter().enumerate() {
+            if let Some(error) = drive.out_of_memory()
+                && !std::mem::replace(&mut self.starved[number], true)
+            {
+                log::error!("drive {} is failing writes: {error}", self.first_drive + number);
+            }
+        }
+    }
+}
