@@ -4,7 +4,7 @@ export PATH := $(PATH):$(HOME)/.cargo/bin
 FLASHRIG := $(abspath $(or $(CARGO_TARGET_DIR),target))/release/flashrig
 SCRIPTS := .ci/run $(shell find ci cli images -name '*.sh')
 
-.PHONY: build demo test lint bench
+.PHONY: build demo test lint bench package
 
 build:
 	ci/install.sh run
@@ -27,3 +27,7 @@ lint:
 # `make bench ONLY="guest idle"` runs a part.
 bench: build
 	cargo bench --locked --package flashrig --bench targets -- $(ONLY)
+
+# Prints the path of a .deb.
+package: build
+	ci/package.sh $(FLASHRIG) $(dir $(FLASHRIG))../package

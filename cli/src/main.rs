@@ -14,6 +14,7 @@ mod experiment;
 mod fair;
 mod femu;
 mod firmware_process;
+mod manual;
 mod measure;
 mod ordered;
 mod output;
@@ -83,6 +84,10 @@ enum Command {
     Tw(tw::Args),
     /// Say what this host has and lacks, and how to mend it
     Doctor,
+    /// Print a script that completes flashrig's options in a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages to a folder
+    Man { dir: PathBuf },
     /// Open the guest's shell of a `run --gdb`, which prints the socket
     Shell { socket: PathBuf },
 }
@@ -108,6 +113,8 @@ fn main() -> ExitCode {
         Command::Experiment(args) => experiment::experiment(&args),
         Command::Profile(args) => profile::show(&args),
         Command::Tw(args) => tw::tw(&args),
+        Command::Completions { shell } => manual::completions(shell),
+        Command::Man { dir } => manual::man(&dir),
         Command::Doctor => doctor::report(),
         Command::Shell { socket } => attach_terminal(&socket).map(|()| 0).map_err(Into::into),
     })
