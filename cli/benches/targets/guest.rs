@@ -23,20 +23,42 @@ pub(crate) fn boot() {
 
 /// Both devices are in one guest, and take turns.
 pub(crate) fn against_qemu() {
+    beside_qemu("", "--ioengine=libaio");
+}
+
+/// Both have polled queues.
+pub(crate) fn polled() {
+    beside_qemu("--poll-queues 1", "--ioengine=io_uring --hipri");
+}
+
+/// flashrig's drive holds an interrupt back for up to 16 completions, and QEMU's cannot.
+pub(crate) fn batched() {
+    beside_qemu(
+        "--hints --set interrupts.policy=calibrated --set interrupts.threshold=16 --set interrupts.quiet=100us",
+        "--ioengine=libaio",
+    );
+}
+
+fn beside_qemu(args: &str, engine: &str) {
     let qemu = [
         "-blockdev",
         "null-co,node-name=null,size=4294967296",
         "-device",
         "nvme,serial=qemu,drive=null,ioeventfd=on,addr=0x10",
     ];
-    take_turns("", &qemu, "QEMU's nvme", ["/dev/nvme0n1", "/dev/nvme1n1"]);
+    take_turns((args, engine), &qemu, ("QEMU's nvme", 1.25), ["/dev/nvme0n1", "/dev/nvme1n1"]);
 }
 
 /// Reads from a `ram` drive and from the `rival` that `qemu` adds, which are `devices` in that order.
-pub(crate) fn take_turns(args: &str, qemu: &[&str], rival: &str, devices: [&str; 2]) {
+pub(crate) fn take_turns(
+    (args, engine): (&str, &str),
+    qemu: &[&str],
+    (rival, target): (&str, f64),
+    devices: [&str; 2],
+) {
     let args = qemu.iter().fold(args.to_owned(), |args, arg| format!("{args} --qemu-arg={arg}"));
     let mut fio = format!("until [ -e {} ]; do sleep 0.1; done; fio {READ}", devices[1]);
-    fio += " --ioengine=libaio --time_based --runtime=1500ms --ramp_time=200ms --stonewall";
+    fio += &format!(" {engine} --time_based --runtime=1s --ramp_time=200ms --stonewall");
     let depths = [1, 32];
     for depth in depths {
         for device in devices.repeat(7) {
@@ -49,7 +71,7 @@ pub(crate) fn take_turns(args: &str, qemu: &[&str], rival: &str, devices: [&str;
         let pairs = || jobs.chunks(2).map(|pair| (iops(&pair[0]), iops(&pair[1])));
         show(&format!("QD{depth}: IOPS of flashrig"), median(pairs().map(|pair| pair.0)));
         show(&format!("QD{depth}: IOPS of {rival}"), median(pairs().map(|pair| pair.1)));
-        judge(&format!("QD{depth}: ratio"), median(pairs().map(|pair| pair.0 / pair.1)), 1.0..);
+        judge(&format!("QD{depth}: ratio"), median(pairs().map(|pair| pair.0 / pair.1)), target..);
     }
 }
 

@@ -8,17 +8,16 @@ use flashrig_workload::{Limit, Load};
 use serde_json::Value;
 
 use crate::common::*;
-use crate::{judge, median, show};
+use crate::{judge, median};
 
-fn bench(args: &str, runs: usize) -> Vec<Value> {
+pub(crate) fn bench(args: &str, runs: usize) -> Vec<Value> {
     (0..runs).map(|_| run(&mut flashrig(&format!("bench --json {args}"))).json()).collect()
 }
 
 /// A field of a file in the process's folder of /proc.
-fn field(process: &Running, file: &str, name: &str) -> f64 {
-    let text = fs::read_to_string(format!("/proc/{}/{file}", process.child.id())).unwrap();
-    let line = text.lines().find_map(|line| line.strip_prefix(name)).unwrap();
-    line.split_whitespace().next().unwrap().parse().unwrap()
+pub(crate) fn field(process: &Running, file: &str, name: &str) -> Option<f64> {
+    let text = fs::read_to_string(format!("/proc/{}/{file}", process.child.id())).ok()?;
+    text.lines().find_map(|line| line.strip_prefix(name))?.split_whitespace().next()?.parse().ok()
 }
 
 pub(crate) fn virtual_time() {
@@ -28,21 +27,10 @@ pub(crate) fn virtual_time() {
     };
     for profile in ["default", "femu", "ram"] {
         let reads = rate(&format!("--profile {profile} --precondition fill --ios 5000000"));
-        judge(&format!("{profile}: million 4 KiB random reads per wall second"), reads, 3.0..);
+        judge(&format!("{profile}: million 4 KiB random reads per wall second"), reads, 5.0..);
     }
     let writes = rate("--precondition steady --rw randwrite --ios 1000000");
-    show("default: million steady-state random writes per wall second", writes);
-}
-
-pub(crate) fn real_time() {
-    let runs = bench("--clock real --precondition fill --runtime 1s", 5);
-    let all =
-        |key: &'static str, part: &'static str| runs.iter().map(move |r| number(&r[key][part]));
-    judge("early completions", runs.iter().map(|r| number(&r["early_completions"])).sum(), ..=0.0);
-    let shortest = all("read_latency_us", "min").fold(f64::MAX, f64::min);
-    judge("shortest read that the driver saw, us", shortest, 57.28..);
-    show("median lateness, us", median(all("lateness_us", "p50")));
-    show("99th percentile of lateness, us", median(all("lateness_us", "p99")));
+    judge("default: million steady-state random writes per wall second", writes, 1.0..);
 }
 
 pub(crate) fn idle() {
@@ -51,7 +39,7 @@ pub(crate) fn idle() {
     let server = serve(&socket, "");
     let mut drives = [Driver::connect(&socket, Shape::new(8, 4096)).unwrap()];
     Load::default().run(&mut drives, &mut RealClock::default()).unwrap();
-    let cpu_nanos = || field(&server, "schedstat", "");
+    let cpu_nanos = || field(&server, "schedstat", "").unwrap();
     let shares = (0..3).map(|_| {
         let before = cpu_nanos();
         std::thread::sleep(Duration::from_secs(2));
@@ -63,7 +51,7 @@ pub(crate) fn idle() {
 pub(crate) fn memory() {
     let dir = tempfile::tempdir().unwrap();
     let socket = dir.path().join("drive");
-    let resident = |server: &Running| field(server, "status", "VmRSS:") * 1024.0;
+    let resident = |server: &Running| field(server, "status", "VmRSS:").unwrap() * 1024.0;
     let starts = [(); 5].map(|()| {
         let start = Instant::now();
         let server = serve(&socket, "--capacity 4TiB");

@@ -3,11 +3,14 @@
 mod array;
 #[path = "../../tests/common/mod.rs"]
 mod common;
+mod copy;
 mod fair;
 mod guest;
 mod host;
+mod lateness;
 mod replay;
 mod riofs;
+mod scaling;
 mod tcp;
 mod vhost_user;
 
@@ -16,13 +19,18 @@ use std::ops::RangeBounds;
 
 const BENCHMARKS: &[(&str, fn())] = &[
     ("virtual", host::virtual_time),
-    ("real", host::real_time),
+    ("copy", copy::against_memcpy),
+    ("real", lateness::at_half_load),
+    ("threads", scaling::threads),
+    ("ten-times", scaling::ten_times),
     ("idle", host::idle),
     ("memory", host::memory),
     ("replay", replay::speed_and_memory),
     ("fair", fair::scheduling),
     ("boot", guest::boot),
     ("guest", guest::against_qemu),
+    ("polled", guest::polled),
+    ("batched", guest::batched),
     ("slowdown", guest::slowdown),
     ("real-drive", guest::real_drive),
     ("vhost-user", vhost_user::compare),

@@ -24,5 +24,10 @@ pub(crate) fn compare() {
         "-device",
         "vhost-user-blk-pci,chardev=null,queue-size=1024,addr=0x10",
     ];
-    take_turns("--attach vhost-user", &qemu, "qemu-storage-daemon", ["/dev/vda", "/dev/vdb"]);
+    take_turns(
+        ("--attach vhost-user", "--ioengine=libaio"),
+        &qemu,
+        ("qemu-storage-daemon", 1.0),
+        ["/dev/vda", "/dev/vdb"],
+    );
 }
