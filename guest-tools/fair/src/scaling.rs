@@ -3,7 +3,6 @@
 //! each thread, D = 128 and T = 64 KiB. Each thread is a flow.
 
 use std::cell::Cell;
-use std::hint::spin_loop;
 use std::sync::{Arc, Barrier, Mutex, OnceLock};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
@@ -48,9 +47,7 @@ pub fn requests_per_second(
         start.wait();
         while stop.load() == 0 {
             device.extend(std::iter::from_fn(|| queue.dispatch()));
-            if device.is_empty()
-                && !(0..SPINS).inspect(|_| spin_loop()).any(|_| is_woken.clear_bits(1))
-            {
+            if device.is_empty() && !(0..SPINS).any(|_| is_woken.clear_bits(1)) {
                 thread::park();
             }
             completed += device.len();

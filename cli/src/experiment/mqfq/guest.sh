@@ -1,16 +1,18 @@
 # shellcheck shell=bash
 # Functions for the experiment's guest. The plan follows them. Each flow is a cgroup.
 
-WARMING=0.25
+WARMING=0.1
 CGROUPS=/sys/fs/cgroup
 echo +io >$CGROUPS/cgroup.subtree_control
 mkdir $CGROUPS/flow{0,1}
 devices=(/dev/nvme0n1 /dev/nvme0n1)
 
+# Puts MQFQ before the drive, and prints what its probe has found.
 use_mqfq() {
     local paths
-    paths=$(flashrig fair up --weights 1,1 "$@" /dev/ng0n1)
+    paths=$(flashrig fair up --weights 1,1 /dev/ng0n1)
     mapfile -t devices <<<"$paths"
+    flashrig fair stats "${devices[0]}" | jq -c .settings
 }
 
 use_none() { echo none >/sys/block/nvme0n1/queue/scheduler; }

@@ -1,16 +1,15 @@
 //! The same loads from fio, in a slowed guest with a CPU and so a queue for each thread.
 
 use anyhow::{Context, ensure};
-use flashrig_fair::{Config, Depth};
 
 use super::plan::{ALONE, ANTAGONISTS, CAPACITY, Case, PROFILE, Run, Runs, SHARES, Scheduler};
 use crate::experiment::guest::in_guest;
 use crate::experiment::{Setup, profile};
 
-/// Emulated CPUs fill the drive, even through ublk, only if it is 400 times slower. fio's own pauses
+/// Emulated CPUs fill the drive, even through ublk, only if it is 200 times slower. fio's own pauses
 /// would then take minutes, so the guest's clock is slowed by one factor and the drive by both.
-pub(super) const SLOWDOWN: u32 = 10;
-pub(super) const STRETCH: u32 = 40;
+pub(super) const SLOWDOWN: u32 = 20;
+pub(super) const STRETCH: u32 = 10;
 const CPUS: &str = "3";
 
 /// Writes would change the drive for the runs that follow.
@@ -35,24 +34,11 @@ fn stretched() -> anyhow::Result<Vec<String>> {
     Ok(times.into_iter().chain(link).collect())
 }
 
-/// The options of `fair up` for these settings. A probe of so slow a drive would take minutes.
-fn options(config: &Config) -> String {
-    let depth = |it: Depth| format!("{},{}", it.requests, it.bytes);
-    let shelter =
-        config.shelter.map_or(String::new(), |it| format!("--shelter {}", depth(it.depth)));
-    format!("--depth {} --threshold {} {shelter}", depth(config.depth), config.threshold)
-}
-
 /// The script has functions for each scheduler, by its name.
-fn boot(
-    schedulers: &[Scheduler],
-    more_args: &[&str],
-    config: &Config,
-    setup: &Setup,
-) -> anyhow::Result<Vec<Run>> {
+fn boot(schedulers: &[Scheduler], more_args: &[&str], setup: &Setup) -> anyhow::Result<Runs> {
     let (mut script, mut planned) = (include_str!("guest.sh").to_owned(), Vec::new());
     for &scheduler in schedulers {
-        script += &format!("use_{} {}\n", scheduler.name(), options(config));
+        script += &format!("use_{}\n", scheduler.name());
         for case in cases() {
             let (mut jobs, mut cpus) = (String::new(), 0..);
             for (id, flow) in case.flows.iter().enumerate() {
@@ -62,7 +48,7 @@ fn boot(
                 }
             }
             // A light flow needs longer for as steady a mean.
-            let seconds = if case.flows[0].is_light() { 1.6 } else { 0.6 };
+            let seconds = if case.flows[0].is_light() { 0.5 } else { 0.2 };
             let seconds = if setup.quick { seconds / 2.0 } else { seconds };
             script += &format!("measure {seconds} {}{jobs}\n", setup.seed % (1 << 32));
             planned.push((case, scheduler));
@@ -74,7 +60,8 @@ fn boot(
     args.extend(stretched.iter().map(String::as_str).chain(more_args.iter().copied()));
     let output = in_guest(&args, &script)?;
 
-    ensure!(output.lines().count() == planned.len(), "the guest printed:\n{output}");
+    let (settings, rates): (Vec<_>, Vec<_>) = output.lines().partition(|it| it.starts_with('{'));
+    ensure!(rates.len() == planned.len(), "the guest printed:\n{output}");
     let run = |((case, scheduler), line): ((&'static Case, _), &str)| {
         let rates: Vec<f64> =
             serde_json::from_str(line).with_context(|| format!("fio gave {line}"))?;
@@ -85,14 +72,19 @@ fn boot(
             rates: rates.iter().map(|rate| rate * f64::from(STRETCH)).collect(),
         })
     };
-    planned.into_iter().zip(output.lines()).map(run).collect()
+    Ok(Runs {
+        settings: serde_json::from_str(settings.first().unwrap_or(&"null"))?,
+        runs: planned.into_iter().zip(rates).map(run).collect::<anyhow::Result<_>>()?,
+    })
 }
 
-pub(super) fn run(config: &Config, setup: &Setup) -> anyhow::Result<Runs> {
+pub(super) fn run(setup: &Setup) -> anyhow::Result<Runs> {
     log::info!("running fio in three slowed guests, which takes minutes");
-    let mut runs = boot(&[Scheduler::Mqfq], &[], config, setup)?;
-    let fair_drive = ["--hints", "--set=arbitration.policy=fair"];
-    runs.extend(boot(&[Scheduler::Firmware], &fair_drive, config, setup)?);
-    runs.extend(boot(&[Scheduler::None, Scheduler::Bfq], &[], config, setup)?);
-    Ok(Runs(runs))
+    let mut all = boot(&[Scheduler::None, Scheduler::Bfq], &[], setup)?;
+    let Runs { settings, runs } = boot(&[Scheduler::Mqfq], &[], setup)?;
+    all.runs.extend(runs);
+    all.runs.extend(
+        boot(&[Scheduler::Firmware], &["--hints", "--set=arbitration.policy=fair"], setup)?.runs,
+    );
+    Ok(Runs { settings, ..all })
 }

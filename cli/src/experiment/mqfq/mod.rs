@@ -9,7 +9,6 @@ use serde_json::{Value, json};
 
 use self::plan::{ALONE, ANTAGONISTS, CAPACITY, PROFILE, Run, Runs, SHARES, Scheduler};
 use super::{Findings, Setup, profile};
-use crate::fair;
 use crate::report::{Axis, Chart, Page, columns, figure};
 
 /// One table, for the page, the summary and the results alike.
@@ -90,7 +89,7 @@ fn light(runs: &Runs) -> Table {
 fn report(place: &str, method: &str, runs: &Runs, page: &mut Page, summary: &mut String) -> Value {
     let (shares, light) = (shares(runs), light(runs));
     shares.show(&format!("Backlogged flows, {place}"), page, summary);
-    page.paragraph(method);
+    page.paragraph(&format!("{method} The probe found {}.", runs.settings));
     let groups = SHARES.iter().map(|case| case.name);
     let chart =
         Chart::bars("The second flow's bytes over the first's", groups, Axis::linear("times"));
@@ -103,21 +102,19 @@ fn report(place: &str, method: &str, runs: &Runs, page: &mut Page, summary: &mut
         });
     page.chart(chart.low());
     light.show(&format!("A light flow, {place}"), page, summary);
-    json!({"shares": shares.to_json(), "light": light.to_json()})
+    json!({"settings": runs.settings, "shares": shares.to_json(), "light": light.to_json()})
 }
 
 /// All that needs no VM.
 pub(super) fn run_without_guest(setup: &Setup) -> anyhow::Result<Findings> {
-    findings(setup, false)
+    findings(setup, None)
 }
 
 pub(super) fn run(setup: &Setup) -> anyhow::Result<Findings> {
-    findings(setup, true)
+    findings(setup, Some(in_guest::run(setup)?))
 }
 
-fn findings(setup: &Setup, has_guest: bool) -> anyhow::Result<Findings> {
-    let config = simulated::probed(setup)?;
-    let settings = fair::settings(&config);
+fn findings(setup: &Setup, in_guest: Option<Runs>) -> anyhow::Result<Findings> {
     let (mut page, mut summary) = (Page::new("Multi-queue fair queueing"), String::new());
     page.paragraph(&format!(
         "Two flows share a full {PROFILE}. Each thread keeps 128 random reads of 4 KiB outstanding \
@@ -128,25 +125,18 @@ fn findings(setup: &Setup, has_guest: bool) -> anyhow::Result<Findings> {
          shelter is not in the paper: it keeps the drive less than full while a light flow is at work."
     ));
     let method = format!(
-        "The first flow has {} threads, and waking a CPU takes {} us. The probe found {settings}.",
+        "The first flow has {} threads, and waking a CPU takes {} us.",
         simulated::THREADS,
         simulated::WAKE.0 / 1000
     );
-    let simulated = report(
-        "in virtual time",
-        &method,
-        &simulated::run(config, setup)?,
-        &mut page,
-        &mut summary,
-    );
-    let mut results = json!({"profile": PROFILE, "settings": settings, "virtual_time": simulated});
-    if has_guest {
-        let runs = in_guest::run(&config, setup)?;
+    let simulated =
+        report("in virtual time", &method, &simulated::run(setup)?, &mut page, &mut summary);
+    let mut results = json!({"profile": PROFILE, "virtual_time": simulated});
+    if let Some(runs) = in_guest {
         let method = format!(
             "The first flow has one job of fio, in a guest that is slowed {0} times. The drive's times are \
-             stretched {1} times more, which the figures undo. MQFQ has the same settings, and its \
-             requests pass through ublk. BFQ's time slices do not stretch with the drive, so take \
-             its figures as rough.",
+             stretched {1} times more, which the figures undo. MQFQ's requests pass through ublk. BFQ's \
+             time slices do not stretch with the drive, so take its figures as rough.",
             in_guest::SLOWDOWN,
             in_guest::STRETCH
         );

@@ -99,11 +99,15 @@ impl Run {
 }
 
 /// All runs in virtual time, or all in a guest.
-pub(super) struct Runs(pub(super) Vec<Run>);
+pub(super) struct Runs {
+    /// What the probe found.
+    pub(super) settings: serde_json::Value,
+    pub(super) runs: Vec<Run>,
+}
 
 impl Runs {
     pub(super) fn of(&self, case: &Case) -> impl Iterator<Item = &Run> {
-        self.0.iter().filter(move |run| run.case.name == case.name)
+        self.runs.iter().filter(move |run| run.case.name == case.name)
     }
 
     pub(super) fn get(&self, case: &Case, scheduler: Scheduler) -> &Run {

@@ -11,11 +11,9 @@ use flashrig_flash::Precondition;
 use flashrig_nvme::io::{FlowCdw15, IoOpcode};
 use flashrig_nvme::{Command, Status};
 
-use super::plan::{
-    ALONE, ANTAGONISTS, CAPACITY, Case, Flow, PROFILE, Run, Runs, SHARES, Scheduler,
-};
-use crate::drives;
+use super::plan::{ALONE, ANTAGONISTS, CAPACITY, Case, PROFILE, Run, Runs, SHARES, Scheduler};
 use crate::experiment::{Setup, profile};
+use crate::{drives, fair};
 
 /// About what an interrupt between CPUs and a switch of threads take.
 pub(super) const WAKE: Nanos = Nanos::micros(5);
@@ -99,7 +97,7 @@ fn simulate(
     let (capacity, block) = (drive.profile().flash().capacity, drive.block_size());
 
     // The flow of each CPU.
-    let threads = |(id, flow): (usize, &Flow)| {
+    let threads = |(id, flow): (usize, &super::plan::Flow)| {
         vec![id; if flow.is_light() { 1 } else { flow.threads * THREADS }]
     };
     let cpus = Vec::from_iter(case.flows.iter().enumerate().flat_map(threads));
@@ -165,13 +163,10 @@ fn simulate(
     Ok(bytes.into_iter().map(|bytes| bytes as f64 * 1e9 / length.0 as f64).collect())
 }
 
-pub(super) fn probed(setup: &Setup) -> anyhow::Result<Config> {
+pub(super) fn run(setup: &Setup) -> anyhow::Result<Runs> {
     let shape = Shape::new(PROBE_DEPTH, PROBE_BYTES);
     let mut drive = Driver::in_virtual_time(filled(&[], setup.seed)?, shape)?;
-    Ok(probe(&mut drive, &mut VirtualClock::default(), WAKE)?)
-}
-
-pub(super) fn run(config: Config, setup: &Setup) -> anyhow::Result<Runs> {
+    let config = probe(&mut drive, &mut VirtualClock::default(), WAKE)?;
     let mut runs = Vec::new();
     for case in SHARES.iter().chain([&ALONE]).chain(ANTAGONISTS) {
         let mut schedulers = vec![Scheduler::None, Scheduler::Mqfq, Scheduler::Firmware];
@@ -182,5 +177,5 @@ pub(super) fn run(config: Config, setup: &Setup) -> anyhow::Result<Runs> {
             runs.push(Run { case, scheduler, rates: simulate(case, scheduler, config, setup)? });
         }
     }
-    Ok(Runs(runs))
+    Ok(Runs { settings: fair::settings(&config), runs })
 }
