@@ -89,6 +89,12 @@ impl Running {
         list.split_whitespace().map(|child| child.parse().unwrap()).collect()
     }
 
+    /// What it has in memory, without mapped files.
+    pub(crate) fn memory_kib(&self) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        status.split("RssAnon:").nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap()
+    }
+
     pub(crate) fn wait(mut self) -> Ended {
         let status = eventually("the end", || self.child.try_wait().unwrap()).code();
         Ended { status, stdout: self.written("stdout"), stderr: self.written("stderr") }

@@ -1,13 +1,26 @@
 //! `ctl` and its socket.
 
 use std::io::{BufRead, BufReader, Write};
+use std::net::Shutdown;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 
 use flashrig_drive::{Driver, RealClock, Shape};
+use flashrig_fuzz::{mutate_text, pick};
 use flashrig_workload::{Limit, Load};
+use serde_json::Value;
 
 use crate::common::*;
+
+/// Sends a few lines, and returns the replies.
+pub(crate) fn exchange(socket: &Path, lines: &[u8]) -> Vec<Value> {
+    let mut stream = UnixStream::connect(socket).unwrap();
+    // The server hangs up on a line that is too long.
+    let _ = stream.write_all(lines).and_then(|()| stream.shutdown(Shutdown::Write));
+    let replies = BufReader::new(stream).lines().map_while(Result::ok);
+    replies.map(|line| serde_json::from_str(&line).unwrap()).collect()
+}
 
 #[test]
 fn ctl_reads_sets_and_refuses() {
@@ -74,4 +87,56 @@ fn ctl_shows_mappings_wear_dies_and_where_reads_spend_their_time() {
     assert!(number(&place["channel"]) < 8.0 && number(&place["page"]) < 32.0);
     assert!(ctl(&control, "map 131072").stderr.contains("the last is 131071"));
     assert_eq!(ask("reset-stats")["reads"], 0);
+}
+
+#[test]
+fn fuzz_control_socket() {
+    const REQUESTS: [&str; 9] = [
+        r#""stats""#,
+        r#""map","lba":800"#,
+        r#""dies","drive":1"#,
+        r#""power-cut","seed":9"#,
+        r#""set","settings":[["nand.read","70us"],["link.bandwidth","3.2GB/s"]]"#,
+        r#""set","settings":[["nand.read_spread","0.5"],["gc.dwpd","3"]]"#,
+        r#""set","vector":1,"settings":[["interrupts.threshold","8"]]"#,
+        r#""set","settings":[["arbitration.weights","7=300 9=50"]]"#,
+        r#""set","settings":[["faults.rules","op=read lba=0-7 every=2 delay=5ms"]]"#,
+    ];
+    const WORDS: [&str; 12] = [
+        "wear",
+        "latency",
+        "reset-stats",
+        "null",
+        "drive",
+        "vector",
+        "h",
+        "ns",
+        "[",
+        "{\"a\":",
+        "\\ud800",
+        "\\u0000",
+    ];
+    let dir = tempfile::tempdir().unwrap();
+    let control = dir.path().join("control");
+    let args =
+        format!("--drives 2 --capacity 64MiB --precondition fill --control {}", control.display());
+    let server = serve(&dir.path().join("drive"), &args);
+    flashrig_fuzz::run(500, |random| {
+        let mut request = Vec::from(pick(random, &REQUESTS));
+        if random.u8(..4) > 0 {
+            mutate_text(random, &mut request, &WORDS);
+        }
+        let mut line = [br#"{"version":1,"command":"#, &request[..], b"}"].concat();
+        if random.u8(..4) == 0 {
+            mutate_text(random, &mut line, &WORDS);
+        }
+        // Each line has a reply, and too many would fill the socket while nobody reads it.
+        line.retain(|&byte| byte != b'\n' || random.u8(..16) == 0);
+        let replies = exchange(&control, &line);
+        assert!(!server.written("stderr").contains("panicked"), "{}", server.written("stderr"));
+        assert!(replies.iter().all(|reply| reply.get("failed").is_none()), "{replies:?}");
+        assert!(line.is_empty() || !replies.is_empty(), "no reply");
+        replies.iter().any(|reply| reply.get("result").is_some())
+    });
+    assert!(server.memory_kib() < 256 << 10);
 }

@@ -12,6 +12,7 @@ mod profiles;
 mod replay;
 mod report;
 mod serve;
+mod soak;
 mod state;
 mod tcp;
 mod top;

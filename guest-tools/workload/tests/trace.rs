@@ -2,7 +2,11 @@
 
 use std::io::{Cursor, Read, Write};
 
+use flashrig_drive::{Driver, Shape, VirtualClock};
+use flashrig_firmware::{Firmware, Profile};
+use flashrig_fuzz::{mutate, mutate_text, pick};
 use flashrig_workload::trace::{Facts, Op, Options, Trace};
+use flashrig_workload::{Error, Pace, Replay};
 use flate2::write::GzEncoder;
 
 /// Nanoseconds, operation, offset and bytes.
@@ -200,4 +204,41 @@ fn blkparse_has_flushes_fua_and_discards_in_either_event() {
 fn waits_are_the_times_of_an_old_iolog() {
     let log = "fio version 2 iolog\nf add\nf trim 0 512\nf wait 300 0\nf sync 0 0\nf close\n";
     assert_eq!(read(log).unwrap().0, [(0, Op::Trim, 0, 512), (300_000, Op::Flush, 0, 0)]);
+}
+
+#[test]
+fn fuzz_traces() {
+    const WORDS: [&str; 16] = [
+        "read", "trim", "sync", "wait", "flush", "zeroes", "FWFS", "D", "Q", "e", "s", "ns", "lba",
+        "size", "device", "version",
+    ];
+    flashrig_fuzz::run(2000, |random| {
+        let mut bytes = Vec::from(pick(random, &FORMATS));
+        mutate_text(random, &mut bytes, &WORDS);
+        if random.u8(..8) == 0 {
+            let wide = [0xff, 0xfe].into_iter().chain(bytes.iter().flat_map(|&byte| [byte, 0]));
+            bytes = if random.bool() { gzip(&bytes) } else { wide.collect() };
+            if random.bool() {
+                mutate(random, &mut bytes);
+            }
+        }
+        let mut options = Options::default();
+        if random.u8(..4) == 0 {
+            options.time_unit = pick(random, &["s", "ns", ""]).parse().ok();
+            options.address_unit = pick(random, &["sector", "byte", ""]).parse().ok();
+            options.size_unit = pick(random, &["sector", "byte", ""]).parse().ok();
+        }
+        let Ok(trace) = Trace::new("t", Cursor::new(bytes), &options) else { return false };
+
+        let firmware = Firmware::new(&Profile::default(), "test", false).unwrap();
+        let mut drives = [Driver::in_virtual_time(firmware, Shape::new(4, 128 << 10)).unwrap()];
+        let mut replay = Replay::default();
+        (replay.data_seed, replay.keeps_timeline) = (None, true);
+        replay.pace = pick(random, &[Pace::Open(1.0), Pace::Closed(2)]);
+        match replay.run(trace.take(8), &mut drives, &mut VirtualClock::default()) {
+            Ok((report, _)) => assert_eq!(report.errors, 0),
+            Err(error) => assert!(matches!(error, Error::Invalid(_)), "{error}"),
+        }
+        true
+    });
 }

@@ -1,7 +1,6 @@
 //! Hosts that break the protocol, stall or vanish, each beside one that must not notice.
 
 use std::io::Write;
-use std::net::Shutdown;
 
 use crate::host::*;
 
@@ -79,47 +78,4 @@ fn connections_are_limited_and_must_finish_their_handshake() {
     idle.iter_mut().for_each(|wire| assert_eq!(wire.receive(), None));
     bystander.assert_works();
     server.queues(false).1.assert_works();
-}
-
-#[test]
-fn nothing_that_a_host_sends_harms_another() {
-    let seeds = std::env::var("FLASHRIG_SEEDS").map_or(200, |seeds| seeds.parse().unwrap());
-    let server = Server::start(1);
-    let (_admin, mut bystander) = server.queues(false);
-    let mut answers = 0;
-    for seed in 0..seeds {
-        println!("seed {seed}");
-        let mut random = fastrand::Rng::with_seed(seed);
-        let (admin, queue) = server.queues(random.bool());
-        let mut wires = [queue, admin];
-        for _ in 0..random.usize(1..60) {
-            let (wire, bytes) = (&mut wires[random.usize(..2)], 512 << random.u32(..6));
-            let opcode = random.choice([0, 1, 1, 1, 2, 2, 5, 6, 8, 9, 0xa, 0xc, 0x7f]).unwrap();
-            let sgl = random.choice([IN_CAPSULE, BY_TRANSPORT]).unwrap();
-            let mut command = io(opcode, sgl, bytes);
-            for _ in 0..random.usize(..4) {
-                command[random.usize(1..64)] = random.u8(..) >> random.u8(..8);
-            }
-            let data = vec![0; if sgl == IN_CAPSULE { bytes as usize } else { 0 }];
-            let mut pdu = match random.u8(..40) {
-                0 => wire.pdu(6, &fields::<16>(&[(0, &[7]), (9, &[2])]), &[0; 512]),
-                _ => wire.pdu(4, &command, &data),
-            };
-            match random.u8(..40) {
-                0 => pdu[random.usize(..12)] = random.u8(..),
-                1 => pdu.truncate(random.usize(..pdu.len())),
-                _ => {}
-            }
-            let _ = wire.socket.write_all(&pdu);
-        }
-        // The others vanish with their commands in service.
-        if random.bool() {
-            for mut wire in wires {
-                let _ = wire.socket.shutdown(Shutdown::Write);
-                answers += std::iter::from_fn(|| wire.receive()).count() as u64;
-            }
-        }
-        bystander.assert_works();
-    }
-    assert!(answers > seeds / 4, "only {answers} PDUs came back");
 }

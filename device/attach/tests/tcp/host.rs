@@ -81,6 +81,16 @@ pub(crate) fn io(opcode: u8, sgl: u8, bytes: u32) -> [u8; 64] {
     fields(&[(0, &[opcode, 0x40, 7, 0, 1]), (32, &length), (39, &[sgl]), (48, &blocks)])
 }
 
+/// A Connect command and its data.
+pub(crate) fn connect(nqn: &str, qid: u16, id: u16, kato: u32) -> ([u8; 64], [u8; 1024]) {
+    let (qid, kato) = (qid.to_le_bytes(), kato.to_le_bytes());
+    let start = [0x7f, 0x40, 0, 0, 1];
+    let command =
+        fields(&[(0, &start), (33, &[4]), (39, &[1]), (42, &qid), (44, &[127]), (48, &kato)]);
+    let data = [(16, &id.to_le_bytes()[..]), (256, nqn.as_bytes()), (512, b"nqn.test")];
+    (command, fields(&data))
+}
+
 /// CRC-32C, a bit at a time.
 fn crc(bytes: &[u8]) -> [u8; 4] {
     let step = |crc: u32, _| (crc >> 1) ^ ((crc & 1) * 0x82f6_3b78);
@@ -148,12 +158,8 @@ impl Wire {
     }
 
     pub(crate) fn connect(&mut self, nqn: &str, qid: u16, id: u16, kato: u32) -> (u16, u64) {
-        let (qid, kato) = (qid.to_le_bytes(), kato.to_le_bytes());
-        let start = [0x7f, 0x40, 0, 0, 1];
-        let command =
-            fields(&[(0, &start), (33, &[4]), (39, &[1]), (42, &qid), (44, &[127]), (48, &kato)]);
-        let data = [(16, &id.to_le_bytes()[..]), (256, nqn.as_bytes()), (512, b"nqn.test")];
-        self.run(&command, &fields::<1024>(&data))
+        let (command, data) = connect(nqn, qid, id, kato);
+        self.run(&command, &data)
     }
 
     pub(crate) fn configure(&mut self, cc: u32) {

@@ -3,6 +3,7 @@
 
 mod assembly;
 mod data;
+mod hostile;
 mod policies;
 
 use std::cell::RefCell;
@@ -140,14 +141,18 @@ impl Rig {
         }
     }
 
-    /// Of these drives, after what a killed array left with them has ended.
-    fn start(&mut self, which: &[usize], options: &Options) -> Result<Array<Disk>, Error> {
+    /// Waits for what a killed array left with the drives.
+    fn drain(&mut self) {
         for disk in &mut self.disks {
             disk.0.borrow_mut().is_unplugged = false;
             while disk.0.borrow().in_flight > 0 {
                 wait(disk, &mut self.clock);
             }
         }
+    }
+
+    fn start(&mut self, which: &[usize], options: &Options) -> Result<Array<Disk>, Error> {
+        self.drain();
         let drives = which.iter().map(|&n| (format!("disk{n}"), self.disks[n].clone())).collect();
         Array::start(
             drives,
