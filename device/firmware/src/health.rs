@@ -36,6 +36,14 @@ pub(crate) struct Lifetime {
     pub(crate) media_errors: u64,
 }
 
+impl Lifetime {
+    /// Whatever a folder held, each counter can go on counting.
+    pub(crate) fn with_room(self) -> Self {
+        let counters: [u64; 10] = zerocopy::transmute!(self);
+        zerocopy::transmute!(counters.map(|counter| counter.min(1 << 62)))
+    }
+}
+
 /// The counters are those of this process.
 #[derive(Default)]
 pub(crate) struct Health {

@@ -58,7 +58,7 @@ impl Firmware {
         if let Some(Record { lifetime, serial, block_size, .. }) = stored {
             let serial = String::from_utf8_lossy(&serial);
             firmware.namespace.restore(block_size, serial.trim_end());
-            firmware.health.earlier = lifetime;
+            firmware.health.earlier = lifetime.with_room();
             firmware.health.power_cycled(was_closed);
         }
         folder.grow(Area::Controller, Record::BYTES).map_err(|cause| folder.failed(cause))?;

@@ -4,6 +4,7 @@
 
 use std::fs::{self, File, OpenOptions};
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -18,6 +19,8 @@ const MAGIC: [u8; 8] = *b"flashrig";
 const VERSION: u32 = 1;
 const HEADER: &str = "header";
 const NAMES: [&str; 7] = ["owners", "handles", "blocks", "data", "journal", "pmr", "controller"];
+/// The length of each is a multiple of this.
+const UNITS: [u64; NAMES.len()] = [4, 4, 16, crate::PAGE as u64, 16, 1, 1];
 
 /// One file of a [`Folder`]. The last two are for the flash's owner.
 #[derive(Clone, Copy, Debug)]
@@ -121,6 +124,11 @@ impl Folder {
                 && checksum(file, expected).map_err(failed)? != header.checksums[area]
             {
                 "damaged: its checksum is wrong".into()
+            } else if !expected.is_multiple_of(UNITS[area])
+                || is_checked(area) && !is_blank(file, expected..actual).map_err(failed)?
+            {
+                // An area that grows would take in what lies past its end.
+                format!("damaged: it does not end after {expected} bytes, as the header says")
             } else {
                 continue;
             };
@@ -246,12 +254,25 @@ fn read_header(path: &Path) -> Result<Header, StateError> {
     Ok(header)
 }
 
-fn checksum(file: &File, bytes: u64) -> io::Result<u32> {
-    let (mut digest, mut buffer) = (Digest::new(Crc32Iscsi), vec![0; 1 << 18]);
-    for offset in (0..bytes).step_by(buffer.len()) {
-        let part = &mut buffer[..(bytes - offset).min(1 << 18) as usize];
+fn read_in_parts(file: &File, range: Range<u64>, mut take: impl FnMut(&[u8])) -> io::Result<()> {
+    const PART: u64 = 1 << 18;
+    let mut buffer = vec![0; PART.min(range.end - range.start) as usize];
+    for offset in range.clone().step_by(PART as usize) {
+        let part = &mut buffer[..PART.min(range.end - offset) as usize];
         file.read_exact_at(part, offset)?;
-        digest.update(part);
+        take(part);
     }
+    Ok(())
+}
+
+fn checksum(file: &File, bytes: u64) -> io::Result<u32> {
+    let mut digest = Digest::new(Crc32Iscsi);
+    read_in_parts(file, 0..bytes, |part| digest.update(part))?;
     Ok(digest.finalize() as u32)
+}
+
+fn is_blank(file: &File, range: Range<u64>) -> io::Result<bool> {
+    let mut is_blank = true;
+    read_in_parts(file, range, |part| is_blank &= part.iter().all(|&byte| byte == 0))?;
+    Ok(is_blank)
 }

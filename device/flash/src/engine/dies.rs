@@ -246,7 +246,7 @@ impl Flash {
             self.begin(die, Operation::Collect);
         } else {
             self.dies[die].switch_to(None, self.now);
-            self.await_window();
+            self.await_window(die);
         }
     }
 

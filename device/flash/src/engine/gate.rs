@@ -51,13 +51,13 @@ impl Permit {
 pub(super) struct Gate {
     before: Permit,
     permit: Permit,
-    /// Whether the calendar has the next opening.
-    is_awaited: bool,
+    /// The opening that the calendar has.
+    awaited: Nanos,
 }
 
 impl Gate {
     pub(super) const OPEN: Self =
-        Self { before: Permit::Always, permit: Permit::Always, is_awaited: false };
+        Self { before: Permit::Always, permit: Permit::Always, awaited: Nanos::NEVER };
 
     pub(super) fn span(&self, now: Nanos) -> (Nanos, Nanos) {
         let (change, (opens, closes)) = (self.permit.start(), self.before.span(now));
@@ -71,9 +71,8 @@ impl Flash {
     pub fn permit_gc(&mut self, now: Nanos, permit: Permit) {
         let Gate { before, permit: last, .. } = self.gate;
         let before = if last.start() <= now { last } else { before };
-        self.gate = Gate { before, permit, is_awaited: true };
-        self.calendar.cancel(Event::Opened, 0);
-        self.calendar.add(Event::Opened, now.max(self.now), 0);
+        self.gate = Gate { before, permit, awaited: Nanos::NEVER };
+        self.open_by(now.max(self.now));
     }
 
     /// The start and the end of the time for collecting that holds `now`, or else comes next.
@@ -82,7 +81,7 @@ impl Flash {
     }
 
     pub(super) fn opened(&mut self) {
-        self.gate.is_awaited = false;
+        self.gate.awaited = Nanos::NEVER;
         self.review_all_dies();
     }
 
@@ -100,13 +99,31 @@ impl Flash {
         }
     }
 
-    /// Has the dies look again when the next window opens.
-    pub(super) fn await_window(&mut self) {
-        if !self.gate.is_awaited {
-            let (opens, closes) = self.gate.span(self.now);
-            let next = if opens > self.now { opens } else { self.gate.span(closes).0 };
-            self.gate.is_awaited = true;
-            self.calendar.add(Event::Opened, next, 0);
+    /// Has the dies look again when a window opens that is long enough for this one's next step.
+    /// Waking for the others would never end, and a host can make a million of them a second.
+    pub(super) fn await_window(&mut self, die: DieId) {
+        let (change, current) = (self.gate.permit.start(), self.gate.span(self.now));
+        let (opens, closes) =
+            if current.0 > self.now { current } else { self.gate.span(current.1) };
+        if closes - opens >= self.longest_step(die) {
+            self.open_by(opens);
+        } else if change > self.now {
+            self.open_by(change);
+        }
+    }
+
+    /// Steps may have become short enough for the windows.
+    pub(super) fn await_windows_anew(&mut self) {
+        if self.gate.permit != Permit::Always {
+            (0..self.dies.len()).for_each(|die| self.await_window(die));
+        }
+    }
+
+    fn open_by(&mut self, time: Nanos) {
+        if time < self.gate.awaited {
+            self.gate.awaited = time;
+            self.calendar.cancel(Event::Opened, 0);
+            self.calendar.add(Event::Opened, time, 0);
         }
     }
 

@@ -214,6 +214,7 @@ impl Flash {
         self.to_host.set_bandwidth(config.timing.link_bandwidth);
         self.from_host.set_bandwidth(config.timing.link_bandwidth);
         self.config = config;
+        self.await_windows_anew();
         Ok(())
     }
 

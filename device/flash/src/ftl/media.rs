@@ -71,6 +71,13 @@ impl Media {
         blocks.into_iter().fold(self.blocks.len() as u64, u64::min) as u32
     }
 
+    /// Whether the folder has a programmed page past the first `blocks`.
+    pub(super) fn has_pages_past(&self, blocks: u32, budget: &Budget) -> bool {
+        let stored = budget.stored(Area::Owners).unwrap_or(0) as usize / size_of::<u32>();
+        let mut past = self.owners.iter().take(stored).skip(blocks as usize * self.block_pages);
+        past.any(|&owner| owner != ERASED)
+    }
+
     pub(super) fn is_erased(&self, place: PhysicalPage) -> bool {
         self.owners[place.0 as usize] == ERASED
     }
@@ -134,7 +141,7 @@ impl Media {
             *owner = ERASED;
             compiler_fence(Ordering::SeqCst);
         }
-        self.blocks[block as usize].erase_count += 1;
+        self.blocks[block as usize].erase_count = u64::from(self.erase_count(block)) + 1;
         self.erase_count(block)
     }
 
@@ -143,7 +150,8 @@ impl Media {
     }
 
     pub(super) fn sealed_at(&self, block: u32) -> u64 {
-        self.blocks[block as usize].sealed_at
+        // Whatever a folder holds, the drive's age must have room to grow.
+        self.blocks[block as usize].sealed_at.min(1 << 62)
     }
 
     pub(super) fn set_sealed_at(&mut self, block: u32, age: u64) {

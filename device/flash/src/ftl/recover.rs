@@ -2,6 +2,8 @@
 //!
 //! Every change that this makes to the NAND leaves it fit for another recovery.
 
+use rustc_hash::{FxHashMap, FxHashSet};
+
 use super::{Die, Ftl, Writer, map::Map, pool::Pool};
 use crate::folder::Area;
 use crate::memory::{LazyArray, OutOfMemory};
@@ -34,7 +36,11 @@ impl Fuel {
 impl Ftl {
     /// Finds the area, if any, that would make a recovery go wrong.
     pub(crate) fn find_damage(&self) -> Option<Area> {
+        if self.media.has_pages_past(self.stripes_backed * self.layout.dies, &self.budget) {
+            return Some(Area::Owners);
+        }
         let mut owners = vec![None; self.store.len() as usize + 1];
+        let mut replayed = FxHashSet::default();
         let pages =
             (0..self.stripes_used * self.layout.dies * self.layout.block_pages).map(PhysicalPage);
         let stored = pages.filter_map(|p| Some((self.media.owner(p)?, self.media.data(p), false)));
@@ -43,23 +49,54 @@ impl Ftl {
             if page.0 >= self.layout.logical_pages {
                 return Some(if is_cached { Area::Journal } else { Area::Owners });
             }
-            let owner = owners.get_mut(data.number() as usize).map(|o| *o.get_or_insert(page));
-            if data != Handle::ZEROS && owner != Some(page) {
+            // A page's first record may have been programmed already. A later one with bytes that
+            // were seen before would use them after they are freed.
+            let may_repeat = !is_cached || replayed.insert(page);
+            let before = owners.get_mut(data.number() as usize).map(|owner| owner.replace(page));
+            let is_own = before.is_some_and(|it| it.is_none_or(|it| it == page && may_repeat));
+            if data != Handle::ZEROS && !is_own {
                 return Some(if is_cached { Area::Journal } else { Area::Handles });
             }
         }
-        // A die without a free block needs a victim that fits, but for a page that was being moved.
-        let has_room = |die| {
-            let erased =
-                |index| self.pages_of(die, index).rev().take_while(|&p| self.media.is_erased(p));
-            let room = (0..self.stripes_used).map(|index| erased(index).count()).max().unwrap_or(0);
-            let is_victim =
-                |index| erased(index).count() == 0 && self.count_valid(die, index) <= room + 1;
-            self.stripes_used < self.layout.blocks
-                || room == self.layout.block_pages as usize
-                || (0..self.stripes_used).any(is_victim)
+        (!(0..self.dies.len()).all(|die| self.can_free_a_block(die))).then_some(Area::Owners)
+    }
+
+    /// Whether the die has a free block, or else a victim that fits into an open one.
+    fn can_free_a_block(&self, die: DieId) -> bool {
+        let erased = |index| {
+            self.pages_of(die, index).rev().take_while(|&p| self.media.is_erased(p)).count()
         };
-        (!(0..self.layout.dies as DieId).all(has_room)).then_some(Area::Owners)
+        let blocks = 0..self.stripes_used;
+        let room = blocks.clone().map(erased).max().unwrap_or(0);
+        if self.stripes_used < self.layout.blocks || room == self.layout.block_pages as usize {
+            return true;
+        }
+        let owned = |index| {
+            self.pages_of(die, index).filter_map(|place| Some((self.media.owner(place)?, place)))
+        };
+        let mut kept = FxHashMap::default();
+        for (page, place) in blocks.clone().flat_map(owned) {
+            kept.entry(page)
+                .and_modify(|it| *it = self.rank_copies(*it, place)[1])
+                .or_insert(place);
+        }
+        let valid = |index| owned(index).filter(|(page, place)| kept[page] == *place).count();
+        blocks.into_iter().any(|index| erased(index) == 0 && valid(index) <= room)
+    }
+
+    /// Of two copies of a page, the one to drop and the one to keep. A process died between a
+    /// program and the end of the page that it replaced. No host has heard of that program, so
+    /// either would do, but the victim of a collection may have no room to be moved twice.
+    fn rank_copies(&self, one: PhysicalPage, other: PhysicalPage) -> [PhysicalPage; 2] {
+        let mut copies = [one, other];
+        copies.sort_by_key(|&place| {
+            let die = self.die_of(place);
+            let index = place.0 / self.layout.block_pages / self.layout.dies;
+            let is_open =
+                self.pages_of(die, index).next_back().is_some_and(|p| self.media.is_erased(p));
+            (is_open, self.count_valid(die, index), place.0)
+        });
+        copies
     }
 
     fn count_valid(&self, die: DieId, index: u32) -> usize {
@@ -97,22 +134,24 @@ impl Ftl {
     }
 
     fn rebuild_map(&mut self, fuel: &mut Fuel) -> Result<(), Halt> {
+        let mut dropped = Vec::new();
         for number in 0..self.stripes_used * self.layout.dies {
             let (die, index) = ((number % self.layout.dies) as DieId, number / self.layout.dies);
             for place in self.pages_of(die, index) {
                 let Some(page) = self.media.owner(place) else { continue };
                 self.map.reserve(page, &mut self.budget)?;
-                if self.map.get(page).is_some() {
-                    // A process died between a program and the end of the page that it replaced.
-                    // No host has heard of that program, so either copy will do.
-                    fuel.burn()?;
-                    self.media.retire(place);
-                } else {
-                    self.map.replace(page, Some(place));
-                    self.blocks[number as usize].valid += 1;
-                    self.stats.valid_pages += 1;
+                self.blocks[number as usize].valid += 1;
+                self.stats.valid_pages += 1;
+                if let Some(other) = self.map.replace(page, Some(place)) {
+                    let [worse, better] = self.rank_copies(other, place);
+                    self.map.replace(page, Some(better));
+                    dropped.push(worse);
                 }
             }
+        }
+        for place in dropped {
+            fuel.burn()?;
+            self.invalidate(place);
         }
         Ok(())
     }

@@ -133,3 +133,68 @@ fn another_geometry_is_refused() {
         "{message}"
     );
 }
+
+/// Rewrites a file of a drive that was not closed.
+fn edit(path: &Path, name: &str, change: impl FnOnce(&mut Vec<u8>)) {
+    let mut bytes = fs::read(path.join(name)).unwrap();
+    change(&mut bytes);
+    fs::write(path.join(name), bytes).unwrap();
+}
+
+#[test]
+fn files_must_end_where_the_header_says() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("drive");
+    drop(used(&path));
+    // A process may die between making a file longer and saying so.
+    edit(&path, "journal", |bytes| bytes.extend([0; 16]));
+    drop(reopen(&protected(), &path).unwrap());
+    edit(&path, "journal", |bytes| bytes.extend([1; 16]));
+    let message = reopen(&protected(), &path).err().unwrap();
+    assert!(message.contains("journal is damaged: it does not end"), "{message}");
+}
+
+#[test]
+fn a_journal_cannot_use_bytes_that_it_has_freed() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("drive");
+    drop(used(&path));
+    edit(&path, "journal", |bytes| {
+        let records = [[1, 0, 20, 100], [2, 0, 21, 100], [3, 0, 20, 100]];
+        bytes.fill(0);
+        bytes[..48].copy_from_slice(&Vec::from_iter(
+            records.concat().into_iter().flat_map(u32::to_le_bytes),
+        ));
+    });
+    assert!(reopen(&protected(), &path).err().unwrap().contains("journal is damaged"));
+}
+
+#[test]
+fn a_die_without_a_free_block_needs_a_victim_that_fits() {
+    // Block 0 is the victim, and block 15 has taken its first page and has room for the others.
+    for (copy, fits) in [(1, true), (140, false)] {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("drive");
+        drop(used(&path));
+        let mut owners = [[0u32; 8]; 32];
+        (1..).zip(owners.iter_mut().step_by(2).take(15).flatten()).for_each(|(n, it)| *it = n);
+        owners[30][0] = copy;
+        let owners = Vec::from_iter(owners.concat().into_iter().flat_map(u32::to_le_bytes));
+        edit(&path, "owners", |bytes| *bytes = owners);
+        edit(&path, "handles", |bytes| bytes.fill(0));
+        edit(&path, "journal", |bytes| bytes.fill(0));
+        assert_eq!(reopen(&protected(), &path).is_ok(), fits);
+    }
+}
+
+#[test]
+fn stored_counters_cannot_overflow() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("drive");
+    drop(used(&path));
+    edit(&path, "blocks", |bytes| bytes.fill(0xff));
+    let mut rig = Rig { flash: reopen(&protected(), &path).unwrap(), ..Rig::new(&protected()) };
+    (0..600).for_each(|page| _ = rig.run(write(page % 150 * K4, K4, false)));
+    rig.settle();
+    assert!(rig.flash.stats().blocks_erased > 0);
+}
