@@ -52,7 +52,7 @@ pub(crate) struct Controller {
     pub(crate) orphans: u32,
     /// Counts resets, so that a command knows whether its host still waits for it.
     pub(crate) generation: u64,
-    configuration: Configuration,
+    pub(crate) configuration: Configuration,
     admin_sizes: AdminQueueAttributes,
     /// ASQ and ACQ, in halves.
     admin_addresses: [u32; 4],

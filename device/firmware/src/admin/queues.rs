@@ -1,7 +1,7 @@
 //! Creating and deleting I/O queues, and shadow doorbells.
 
-use flashrig_nvme::Status;
 use flashrig_nvme::admin::{CreateCqCdw11, CreateSqCdw11, QueueCdw10};
+use flashrig_nvme::{Command, Completion, Status};
 
 use super::{Call, Outcome, Reply, require};
 use crate::controller::MAX_QUEUE_ENTRIES;
@@ -14,14 +14,18 @@ fn queue_id(call: &Call) -> Result<QueueId, Status> {
     Ok(id)
 }
 
-fn entries(call: &Call) -> Result<u32, Status> {
+/// `size` is that of an entry in CC, as a power of two. Simple hosts leave it at 0.
+fn entries<Entry>(call: &Call, size: u8) -> Result<u32, Status> {
+    require(size == 0 || 1 << size == size_of::<Entry>(), Status::INVALID_QUEUE_SIZE)?;
     let entries = u32::from(QueueCdw10::from(call.command.cdw10).qsize()) + 1;
     require((2..=MAX_QUEUE_ENTRIES).contains(&entries), Status::INVALID_QUEUE_SIZE)?;
     Ok(entries)
 }
 
 pub(super) fn create_completion(call: &mut Call) -> Outcome {
-    let (id, entries, address) = (queue_id(call)?, entries(call)?, call.command.prp1);
+    let size = call.controller().configuration.iocqes();
+    let (id, entries, address) =
+        (queue_id(call)?, entries::<Completion>(call, size)?, call.command.prp1);
     let cdw11 = CreateCqCdw11::from(call.command.cdw11);
     // Without interrupts, the vector still serves the interrupt pointer.
     let vector = Some(cdw11.iv()).filter(|&vector| vector < call.firmware.profile.vectors());
@@ -32,7 +36,9 @@ pub(super) fn create_completion(call: &mut Call) -> Outcome {
 }
 
 pub(super) fn create_submission(call: &mut Call) -> Outcome {
-    let (id, entries, address) = (queue_id(call)?, entries(call)?, call.command.prp1);
+    let size = call.controller().configuration.iosqes();
+    let (id, entries, address) =
+        (queue_id(call)?, entries::<Command>(call, size)?, call.command.prp1);
     let cdw11 = CreateSqCdw11::from(call.command.cdw11);
     require(cdw11.pc(), Status::INVALID_FIELD)?;
     require(cdw11.cqid() != ADMIN_QUEUE, Status::COMPLETION_QUEUE_INVALID)?;
