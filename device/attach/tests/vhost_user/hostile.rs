@@ -4,14 +4,11 @@ use std::io::{Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 
+use flashrig_fuzz::{mutate, number, pick};
 use vhost::VhostBackend;
 
 use crate::front_end::*;
 use crate::{Server, pattern};
-
-fn seeds() -> std::ops::Range<u64> {
-    0..std::env::var("FLASHRIG_SEEDS").map_or(300, |seeds| seeds.parse().unwrap())
-}
 
 fn message(request: u32, size: u32, body: &[u8]) -> Vec<u8> {
     [[request, 1, size].map(u32::to_le_bytes).as_flattened(), body].concat()
@@ -77,43 +74,55 @@ fn a_chain_that_no_status_can_answer_stops_its_ring_until_a_restart() {
 }
 
 #[test]
-fn a_seeded_hostile_guest_harms_only_itself() {
+fn fuzz_virtqueue_chains() {
+    const TABLE: u16 = 0x400;
     let server = Server::start("default", &[("controller.commands", "4")]);
     let mut guest = Guest::boot(&server, 0);
-    for seed in seeds() {
-        println!("seed {seed}");
-        let mut random = fastrand::Rng::with_seed(seed);
+    flashrig_fuzz::run(300, |random| {
+        let (writes, is_eager) = (server.stats().writes, random.bool());
         for head in (0..ENTRIES - 2).step_by(3) {
-            let kind = random.choice([READ, WRITE, FLUSH, 8, DISCARD, WRITE_ZEROES]).unwrap();
-            let bytes = random.choice([0, 16, 48, 512, 4096, 20_480]).unwrap();
+            let kind = pick(random, &[READ, WRITE, WRITE, FLUSH, 8, DISCARD, WRITE_ZEROES]);
+            let bytes = pick(random, &[0, 16, 48, 512, 4096, 20_480]);
             guest.put(
                 DATA,
-                [random.u64(..999), random.u64(..99)].map(u64::to_le_bytes).as_flattened(),
+                [random.u64(..999), number(random)].map(u64::to_le_bytes).as_flattened(),
             );
             guest.prepare(head, kind, random.u64(..140_000), DATA, bytes);
+            let mut chain = 16 * u64::from(head);
+            if random.u8(..4) == 0 {
+                // The same chain in an indirect table, whose links count from its start.
+                let mut table = guest.get(chain, 48);
+                (table[14], table[30], chain) = (1, 2, 16 * u64::from(TABLE + head));
+                guest.put(chain, &table);
+                guest.describe(head, (chain, 48, INDIRECT, 0));
+            }
             // Also while the device works on it.
-            for _ in 0..2 {
-                let place = random.choice([0, 0, AVAIL, USED, HEADERS]).unwrap();
-                if random.u8(..8) == 0 {
-                    guest.put(place + random.u64(..1024), &pattern(seed, random.usize(..9)));
+            for is_offered in [false, true] {
+                if random.u8(..12) == 0 {
+                    let header = HEADERS + 32 * u64::from(head);
+                    let places =
+                        [(chain, 48), (chain, 48), (header, 16), (AVAIL, 134), (USED, 518)];
+                    let (place, bytes) = pick(random, &places);
+                    let mut bytes = guest.get(place, bytes);
+                    mutate(random, &mut bytes);
+                    guest.put(place, &bytes);
                 }
-                if random.bool() || seed % 2 == 0 {
+                if !is_offered && (is_eager || random.bool()) {
                     guest.offer(head);
-                    break;
                 }
             }
         }
-        match seed % 8 {
+        match random.u8(..8) {
             0 => server.cut_power(),
             1 => guest.reconnect(&server),
             _ => _ = server.stats(),
         }
         guest.restart_device();
-        let data = pattern(seed, 1024);
-        assert_eq!(guest.send(WRITE, seed % 999, &data), 0);
-        assert!(guest.read(seed % 999, 1024) == data);
-    }
-    assert!(server.stats().writes > seeds().end * 3 / 2, "too few requests were sound");
+        let (sector, data) = (random.u64(..999), pattern(random.u64(..), 1024));
+        assert_eq!(guest.send(WRITE, sector, &data), 0);
+        assert!(guest.read(sector, 1024) == data);
+        server.stats().writes > writes + 1
+    });
 }
 
 #[test]
@@ -136,7 +145,24 @@ fn stalled_peers_keep_nobody_out_and_are_bounded() {
 }
 
 #[test]
-fn malformed_messages_end_only_their_connection() {
+fn fuzz_vhost_user_messages() {
+    /// With the sizes of their bodies.
+    const REQUESTS: [(u32, u32); 14] = [
+        (1, 0),
+        (2, 8),
+        (3, 0),
+        (5, 40),
+        (8, 8),
+        (9, 40),
+        (10, 8),
+        (11, 8),
+        (12, 8),
+        (15, 0),
+        (17, 0),
+        (18, 8),
+        (24, 76),
+        (31, 24),
+    ];
     let server = Server::start("ram", &[]);
     let mut guest = Guest::boot(&server, 0);
     assert_eq!(guest.send(WRITE, 0, &[7; 512]), 0);
@@ -144,21 +170,25 @@ fn malformed_messages_end_only_their_connection() {
     assert!(guest.socket.set_mem_table(&[guest.region(2 * MEMORY)]).is_err());
     assert!(guest.socket.get_features().is_err());
 
-    for seed in seeds() {
-        let mut random = fastrand::Rng::with_seed(seed);
+    flashrig_fuzz::run(300, |random| {
         let mut bytes = message(16, 8, &0x1209u64.to_le_bytes());
         for _ in 0..4 {
-            let size = random.choice([0, 8, 8, 8, 12, 24, 40]).unwrap();
+            let (request, size) = match random.u8(..8) {
+                0 => (random.u32(..45), pick(random, &[0, 8, 12, 24, 40])),
+                _ => pick(random, &REQUESTS),
+            };
             let word = |_| random.choice([0, 0, 1, 64, 256, u32::MAX]).unwrap().to_le_bytes();
             let body: Vec<u8> = (0..size / 4).flat_map(word).collect();
             let claimed = if random.u8(..9) == 0 { random.u32(..) } else { size };
-            bytes.extend(message(random.u32(..45), claimed, &body));
+            bytes.extend(message(request, claimed, &body));
         }
         let mut peer = UnixStream::connect(server.socket()).unwrap();
         peer.write_all(&bytes).unwrap();
         peer.shutdown(Shutdown::Write).unwrap();
-        let _ = peer.read_to_end(&mut Vec::new());
-    }
+        let mut answers = Vec::new();
+        let _ = peer.read_to_end(&mut answers);
+        !answers.is_empty()
+    });
     assert_eq!(Guest::boot(&server, 0).read(0, 512), [7; 512]);
 }
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use flashrig_firmware::profile::Builder;
-use flashrig_firmware::{Bus, Firmware, Pcie, Port, Unmapped};
+use flashrig_firmware::{Bus, Firmware, Pcie, Port, Profile, Unmapped};
 use flashrig_flash::Nanos;
 
 pub(crate) const MEMORY: u64 = 4 << 20;
@@ -107,12 +107,23 @@ pub(crate) fn cq_address(id: u16) -> u64 {
     sq_address(id) + 0x1000
 }
 
+/// The default profile at 64 MiB, with these settings.
+pub(crate) fn profile(settings: &[(&str, &str)]) -> Profile {
+    let small = Builder::load("default").unwrap().set("capacity", "64MiB").unwrap();
+    settings.iter().fold(small, |b, (key, value)| b.set(key, value).unwrap()).build().unwrap()
+}
+
 impl Host {
     /// An enabled controller with admin queues alone.
     pub(crate) fn bare(settings: &[(&str, &str)]) -> Self {
-        let small = Builder::load("default").unwrap().set("capacity", "64MiB").unwrap();
-        let builder = settings.iter().fold(small, |b, (key, value)| b.set(key, value).unwrap());
-        let mut firmware = Firmware::new(&builder.build().unwrap(), "test", true).unwrap();
+        Self::of_profile(&profile(settings))
+    }
+
+    pub(crate) fn of_profile(profile: &Profile) -> Self {
+        Self::of(Firmware::new(profile, "test", true).unwrap())
+    }
+
+    pub(crate) fn of(mut firmware: Firmware) -> Self {
         let memory = Arc::new(Mutex::new(vec![0; MEMORY as usize]));
         let machine = Machine { memory, interrupts: Arc::default() };
         let port = firmware.attach(Pcie::new(machine.clone(), &firmware));
@@ -130,13 +141,17 @@ impl Host {
     }
 
     pub(crate) fn enable(&mut self) {
+        self.enable_with(0x0046_0001);
+    }
+
+    pub(crate) fn enable_with(&mut self, configuration: u32) {
         self.put(0x1_0000, &[0; 0x2_0000]);
         self.sqs = [(0, Ring { entries: 16, count: 0 })].into();
         self.cqs = [(0, Ring { entries: 16, count: 0 })].into();
         self.set(0x24, 0x000f_000f);
         self.set(0x28, sq_address(0) as u32);
         self.set(0x30, cq_address(0) as u32);
-        self.set(0x14, 0x0046_0001);
+        self.set(0x14, configuration);
     }
 
     pub(crate) fn add_queue(&mut self, id: u16, sq_entries: u32, cq_entries: u32) {

@@ -1,6 +1,5 @@
 //! Ordered writes and their log.
 
-use fastrand::Rng;
 use flashrig_firmware::Bus;
 use flashrig_flash::Nanos;
 
@@ -22,12 +21,12 @@ const PATIENCE: Nanos = Nanos(5_000_000_000);
 const SMALL: (&str, &str) = ("pmr.size", "4KiB");
 
 /// A group of one write, to the page with the group's number.
-fn group(stream: u32, number: u32, flags: u32) -> Cmd {
+pub(crate) fn group(stream: u32, number: u32, flags: u32) -> Cmd {
     let write = Cmd::on(0x01, u64::from(number % 1000) * 8, 1).dw(12, END | flags).dw(13, 1 << 12);
     write.dw(2, number).dw(3, number).dw(14, number.wrapping_sub(1)).dw(15, stream << 16 | 1)
 }
 
-fn manage(opcode: u32, stream: u32, number: u32) -> Cmd {
+pub(crate) fn manage(opcode: u32, stream: u32, number: u32) -> Cmd {
     Cmd::new(opcode).dw(1, 1).dw(2, number).dw(15, stream << 16)
 }
 
@@ -37,19 +36,19 @@ fn list(host: &mut Host, stream: u32) -> [u64; 3] {
     [16, 20, 24].map(|offset| host.number(DATA + offset, 4))
 }
 
-fn cut(host: &mut Host) {
+pub(crate) fn cut(host: &mut Host) {
     host.firmware.power_cut(1).unwrap();
     host.enable();
     host.add_queue(1, 64, 64);
 }
 
-fn pmr(host: &Host, offset: u64, bytes: usize) -> Vec<u8> {
+pub(crate) fn pmr(host: &Host, offset: u64, bytes: usize) -> Vec<u8> {
     let mut data = vec![0; bytes];
     host.firmware.pmr().unwrap().memory().read(offset, &mut data).unwrap();
     data
 }
 
-fn set_pmr(host: &Host, offset: u64, data: &[u8]) {
+pub(crate) fn set_pmr(host: &Host, offset: u64, data: &[u8]) {
     host.firmware.pmr().unwrap().memory().write(offset, data).unwrap();
 }
 
@@ -215,48 +214,4 @@ fn the_pmr_is_the_hosts_until_the_first_ordered_write_and_then_has_version_1() {
     set_pmr(&host, 8, &[2]);
     cut(&mut host);
     assert_eq!(host.io(group(0, 1, 0)), NO_LOG);
-}
-
-#[test]
-fn no_ordered_commands_break_the_drive_or_keep_it_busy() {
-    let seeds = std::env::var("FLASHRIG_SEEDS").map_or(200, |seeds| seeds.parse().unwrap());
-    let mut written = 0;
-    for seed in 0..seeds {
-        println!("seed {seed}");
-        let mut random = Rng::with_seed(seed);
-        let mut host = Host::new(&[SMALL, ("controller.commands", "8")]);
-        for _ in 0..40 {
-            for _ in 0..12 {
-                let (stream, number) = (random.u32(..3), random.u32(..6));
-                let mut command = match random.u8(..12) {
-                    0 => manage(0xb0, 0, 0).dw(10, random.u32(..3)).dw(11, random.u32(..2)),
-                    1 => manage(0xb2, stream, 0).dw(10, 64),
-                    2 => manage(0xb4, stream, number),
-                    3 => manage(0xb8, stream, number).dw(11, random.u32(..2)),
-                    _ => group(stream, number, random.u32(..16) << 16),
-                };
-                if random.u8(..4) == 0 {
-                    let value =
-                        [0, 1, 0x9000, 0x100_9000, u32::MAX, random.u32(..)][random.usize(..6)];
-                    command =
-                        command.dw([2, 3, 6, 10, 11, 12, 13, 14, 15][random.usize(..9)], value);
-                }
-                host.submit(1, command);
-                (0..random.u8(..3)).for_each(|_| _ = host.step());
-            }
-            match random.u8(..16) {
-                0 => {
-                    set_pmr(&host, random.u64(..1024), &random.u32(..).to_le_bytes());
-                    cut(&mut host);
-                    continue;
-                }
-                1 => _ = host.admin(Cmd::new(0x80).dw(1, 1).dw(10, random.u32(..2))),
-                _ => {}
-            }
-            (0..12).for_each(|_| _ = host.wait(1));
-            assert!(!host.firmware.is_busy());
-        }
-        written += host.firmware.stats().writes;
-    }
-    assert!(written > seeds * 10, "{written}");
 }

@@ -177,3 +177,16 @@ fn identify_describes_one_nvm_set() {
     assert_eq!(host.admin(Cmd::new(0x02).dw(10, 127 << 16 | 0x09).dw(11, 1 << 16)).status, 0);
     assert_eq!((host.number(DATA + 3, 1), host.log(0x09, 512)), (100, 0x002));
 }
+
+#[test]
+fn windows_that_are_too_short_for_a_step_let_the_drive_rest() {
+    let mut host = aged();
+    assert_eq!(host.admin(array(0x0401, 100, 0)).status, 0);
+    write(&mut host, 600);
+    assert!((0..100_000).any(|_| !host.step()));
+    let before = erased(&host);
+    let quick = ["nand.read", "nand.program", "nand.erase"].map(|key| (key.into(), "9us".into()));
+    host.firmware.set(&quick).unwrap();
+    host.settle();
+    assert!(erased(&host) > before);
+}

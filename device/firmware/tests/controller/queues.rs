@@ -179,3 +179,17 @@ fn a_bad_shadow_value_is_one_error_and_a_reset_drops_the_buffers() {
     assert_eq!(host.io(read()), 0);
     assert_eq!(host.bytes(SHADOW, 8192), [0x55; 8192]);
 }
+
+#[test]
+fn entries_of_another_size_are_refused() {
+    for (configuration, statuses) in
+        [(0x56_0001, [0x102, 0x100]), (0x47_0001, [0, 0x102]), (1, [0, 0])]
+    {
+        let mut host = Host::bare(&[]);
+        host.set(0x14, 0);
+        host.enable_with(configuration);
+        let create = |opcode, at| Cmd::new(opcode).prp(at, 0).dw(10, 7 << 16 | 1).dw(11, 0x1_0001);
+        let commands = [create(0x05, cq_address(1)), create(0x01, sq_address(1))];
+        assert_eq!(commands.map(|it| host.admin(it).status), statuses);
+    }
+}

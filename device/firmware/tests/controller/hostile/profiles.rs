@@ -1,0 +1,89 @@
+//! A profile is refused, or makes a drive that works and prints as a profile like it.
+
+use flashrig_firmware::profile::{Builder, built_in};
+use flashrig_fuzz::{mutate_text, number, pick};
+
+use super::tiny;
+use crate::host::*;
+
+const WORDS: [&str; 20] = [
+    "ns",
+    "us",
+    "s",
+    "h",
+    "B",
+    "KiB",
+    "GiB",
+    "TiB",
+    "true",
+    "false",
+    "none",
+    "all",
+    "tlc",
+    "fifo",
+    "fair",
+    "blocks",
+    "pages",
+    "unlimited",
+    "[[a]]",
+    "{a=[1]}",
+];
+
+#[test]
+fn fuzz_profiles() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let load = |text: &[u8]| {
+        std::fs::write(&file, text).unwrap();
+        Builder::load(&file).and_then(Builder::build)
+    };
+    flashrig_fuzz::run(500, |random| {
+        let name = random.choice(Vec::from_iter(built_in())).unwrap().0;
+        let sound = match random.bool() {
+            true => tiny(random),
+            false => Builder::load(name).unwrap().build().unwrap(),
+        };
+        let text = sound.to_toml();
+        let lines = text.split_inclusive('\n').filter(|line| !line.starts_with(['#', '\n']));
+        let mut lines = Vec::from_iter(lines.map(Vec::from));
+        for _ in 0..pick(random, &[1, 1, 2]) {
+            let line = random.choice(&mut lines).unwrap();
+            // Mostly its value.
+            let equals = line.iter().position(|&byte| byte == b'=').filter(|_| random.u8(..8) > 0);
+            let mut value = line.split_off(equals.unwrap_or(0));
+            match value.iter().rposition(u8::is_ascii_digit).filter(|_| random.u8(..4) > 0) {
+                Some(last) => {
+                    let digits = value[..last].iter().rev().take_while(|it| it.is_ascii_digit());
+                    let first = last - digits.count();
+                    value.splice(first..=last, number(random).to_string().into_bytes());
+                }
+                None => mutate_text(random, &mut value, &WORDS),
+            }
+            line.extend(value);
+        }
+        let text = lines.concat();
+        let Ok(profile) = load(&text) else { return false };
+        assert_eq!(load(profile.to_toml().as_bytes()).unwrap().flash(), profile.flash());
+
+        let mut host = Host::of_profile(&profile);
+        host.add_queue(1, 64, 64);
+        let blocks = profile.flash().capacity / u64::from(profile.block_size());
+        // Predictable latency, and a place in an array with the drive's own window.
+        host.admin(Cmd::new(0x09).dw(10, 0x13).dw(11, 1).dw(12, 1).prp(0, 0));
+        host.set_feature(0xd0, random.u32(..2) * 0x0401);
+        // Each write may program a whole unit, and that may have gigabytes.
+        let geometry = &profile.flash().geometry;
+        for _ in 0..((64 << 20) / geometry.planes / geometry.page_size).clamp(1, 400) {
+            let lba = random.u64(..blocks);
+            host.put(DATA, &[lba as u8; 512]);
+            match host.io(Cmd::on(0x01, lba, 1)) {
+                0 => assert_eq!(host.block(lba), lba as u8),
+                status => assert!(status == 0x81 && profile.flash().memory_limit.is_some()),
+            }
+        }
+        assert_eq!(host.io(Cmd::new(0x00).dw(1, 1)), 0);
+        for log in [0x02, 0x09, 0x0a, 0xc0] {
+            assert_eq!(host.admin(Cmd::new(0x02).dw(10, log).dw(11, 1 << 16)).status, 0);
+        }
+        true
+    });
+}
