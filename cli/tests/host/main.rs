@@ -8,6 +8,7 @@ mod driver;
 mod experiment;
 mod fair;
 mod ordered;
+mod package;
 mod profiles;
 mod replay;
 mod report;
