@@ -4,7 +4,7 @@ export PATH := $(PATH):$(HOME)/.cargo/bin
 FLASHRIG := $(abspath $(or $(CARGO_TARGET_DIR),target))/release/flashrig
 SCRIPTS := .ci/run $(shell find ci cli images -name '*.sh')
 
-.PHONY: build demo test lint bench package
+.PHONY: build demo test lint bench package fuzz soak
 
 build:
 	ci/install.sh run
@@ -31,3 +31,12 @@ bench: build
 # Prints the path of a .deb.
 package: build
 	ci/package.sh $(FLASHRIG) $(dir $(FLASHRIG))../package
+
+# `make fuzz TIME=60 ONLY=state` runs a part, for so many seconds.
+fuzz:
+	ci/install.sh run
+	ci/fuzz.sh $(or $(TIME),600) $(ONLY)
+
+soak: build
+	FLASHRIG_BINARY=$(FLASHRIG) FLASHRIG_SOAK_SECONDS=$(or $(TIME),1200) \
+		cargo test --workspace --locked --profile checks --test host -- --nocapture soak::nothing
