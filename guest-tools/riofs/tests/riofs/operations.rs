@@ -1,6 +1,10 @@
 //! Single promises: what an fsync commits, limits, and a full volume.
 
-use flashrig_ordered::rig::Crash;
+use std::collections::VecDeque;
+
+use flashrig_drive::Nanos;
+use flashrig_firmware::profile::Builder;
+use flashrig_ordered::rig::{Crash, Rig};
 use flashrig_riofs::{Attributes, Change, Error, FileSystem, Ino, Order, ROOT};
 use rustix::io::Errno;
 
@@ -47,19 +51,34 @@ fn of_versions_in_several_journals_the_latest_wins() {
     assert_eq!(contents(&mut bench.mount(), file), [6]);
 }
 
+/// Appends with fsync a second, in the drive's time, with so many files' fsyncs in flight.
+fn append_rate(order: Order, files: usize) -> f64 {
+    const APPENDS: usize = 2000;
+    let profile = Builder::load("970-pro").unwrap().set("capacity", "2GiB").unwrap();
+    let bench = Bench(Rig::new(&profile.build().unwrap(), 1, Nanos::ZERO).unwrap());
+    bench.mkfs(24, false).unwrap();
+    let mut fs = FileSystem::mount(bench.volume().unwrap(), order).unwrap();
+    let inodes =
+        Vec::from_iter((0..files).map(|n| create(&mut fs, ROOT, &n.to_string(), FILE).unwrap()));
+    let (start, mut tickets) = (bench.0.now(), VecDeque::new());
+    for (number, &ino) in inodes.iter().cycle().take(APPENDS).enumerate() {
+        if tickets.len() == files {
+            fs.wait(tickets.pop_front().unwrap()).unwrap();
+        }
+        fs.write(ino, (number / files * 4096) as u64, &[1; 4096]).unwrap();
+        tickets.push_back(fs.fsync(ino).unwrap());
+    }
+    tickets.into_iter().for_each(|ticket| fs.wait(ticket).unwrap());
+    APPENDS as f64 * 1e9 / (bench.0.now().0 - start.0) as f64
+}
+
 #[test]
 fn rio_waits_for_one_flush_where_the_baseline_waits_for_three() {
-    let [rio, synchronous] = [Order::Rio, Order::Synchronous].map(|order| {
-        let bench = Bench::new(1, 4, &[]);
-        let mut fs = FileSystem::mount(bench.volume().unwrap(), order).unwrap();
-        let (file, start) = (create(&mut fs, ROOT, "log", FILE).unwrap(), bench.0.now());
-        for block in 0..50 {
-            fs.write(file, block * 4096, &[1; 4096]).unwrap();
-            fsync(&mut fs, file);
-        }
-        (bench.0.now().0 - start.0) as f64
-    });
-    assert!((2.0..3.2).contains(&(synchronous / rio)), "{synchronous} ns against {rio}");
+    for files in [1, 4, 16] {
+        let [rio, synchronous] = [Order::Rio, Order::Synchronous].map(|it| append_rate(it, files));
+        println!("{files} files: {rio:.0} fsyncs a second against {synchronous:.0}");
+        assert!((2.0..3.1).contains(&(rio / synchronous)));
+    }
 }
 
 #[test]
