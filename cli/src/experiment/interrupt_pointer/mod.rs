@@ -160,9 +160,8 @@ impl Plan {
                 let same =
                     runs.iter().filter(|run| run["iodepth"] == iodepth && run["wait"] == wait);
                 let same = same.filter(|run| run["core_share"].is_number() == has_neighbour);
-                let mut values = Vec::from_iter(same.filter_map(|run| run.pointer(key)?.as_f64()));
-                values.sort_by(f64::total_cmp);
-                (values.len() == self.rounds).then(|| values[self.rounds / 2])
+                let values = Vec::from_iter(same.filter_map(|run| run.pointer(key)?.as_f64()));
+                (values.len() == self.rounds).then(|| super::guest::median(values))
             };
             Some(Point {
                 wait,

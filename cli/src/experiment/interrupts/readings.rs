@@ -5,6 +5,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::plan::{DATABASE_RUNS, Run, SEPARATOR};
+use crate::experiment::guest::median;
 
 #[derive(Clone, Copy, Serialize)]
 pub(super) struct Figures {
@@ -23,21 +24,15 @@ impl Figures {
     /// The median of each figure. None without any.
     pub(super) fn median(all: &[Self]) -> Option<Self> {
         let of = |figure: fn(&Self) -> f64| median(all.iter().map(figure));
-        Some(Self {
-            iops: of(|it| it.iops)?,
-            mean_latency_us: of(|it| it.mean_latency_us)?,
-            median_latency_us: of(|it| it.median_latency_us)?,
-            interrupts_per_second: of(|it| it.interrupts_per_second)?,
-            interrupts_per_io: of(|it| it.interrupts_per_io)?,
-            cpu_us_per_io: of(|it| it.cpu_us_per_io)?,
+        (!all.is_empty()).then(|| Self {
+            iops: of(|it| it.iops),
+            mean_latency_us: of(|it| it.mean_latency_us),
+            median_latency_us: of(|it| it.median_latency_us),
+            interrupts_per_second: of(|it| it.interrupts_per_second),
+            interrupts_per_io: of(|it| it.interrupts_per_io),
+            cpu_us_per_io: of(|it| it.cpu_us_per_io),
         })
     }
-}
-
-fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
-    let mut values = Vec::from_iter(values);
-    values.sort_by(f64::total_cmp);
-    values.get(values.len() / 2).copied()
 }
 
 /// The numbers among a text's words.
@@ -83,5 +78,6 @@ pub(super) fn parse(output: &str, runs: &[Run]) -> anyhow::Result<(Vec<Figures>,
     let all = Vec::from_iter(parts.filter_map(|line| numbers(line).first().copied()));
     let kinds = DATABASE_RUNS.len();
     let gets = (0..kinds).map(|kind| median(all.iter().copied().skip(kind).step_by(kinds)));
+    let gets = gets.map(|it| it.is_finite().then_some(it));
     Ok((figures, gets.collect::<Option<_>>().context("db_bench printed no result")?))
 }
