@@ -85,6 +85,7 @@ fn the_experiment_takes_gc_out_of_the_tail() {
     }
     let [base, ioda] = ["base", "ioda"].map(|name| named(&results["throughput"], name));
     assert!((0..3).all(|mix| number(&ioda["iops"][mix]) >= 0.95 * number(&base["iops"][mix])));
+    assert_eq!(ioda["iops"][0], base["iops"][0], "without writes there is no GC to avoid");
     let oversized = &results["windows"][3];
     assert!(oversized["window_ms"] == 40_000.0 && over_parity(oversized) > 0.0, "{oversized}");
     assert!(

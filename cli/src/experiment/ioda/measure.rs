@@ -136,8 +136,10 @@ impl Bench {
 /// The IOPS of 4 KiB at random for each of [`MIXES`]. Writes are measured once they have used up
 /// the space between the watermarks, which a burst could otherwise live on.
 pub(super) fn throughput(drive: &Profile, variant: Variant, seed: u64) -> anyhow::Result<[f64; 3]> {
-    let (array, mut clock) =
+    let (mut array, mut clock) =
         Observed::start(drive, variant, Window::Computed, Shape::new(DEPTH, PAGE), seed)?;
+    // The superblocks may have set off a collection, which reads alone would not.
+    array.rest(&mut clock)?;
     let (mut array, mut load) = ([array.array], flashrig_workload::Load::default());
     let pages = drive.flash().capacity / PAGE as u64;
     let mut run = |read_percent, commands| -> anyhow::Result<f64> {

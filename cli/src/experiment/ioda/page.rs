@@ -160,7 +160,8 @@ pub(super) fn page(drive: &Profile, results: &Results) -> Page {
             "These loads are generated, and are not the paper's traces. They have the mix and the sizes \
              of its Table 3, with Poisson arrivals and uniform addresses. The paper's drives took about \
              {PAPERS_DWPD} drive writes per day under TPCC, far less than Table 3's intervals give, so \
-             the rate column says which of the two a run has."
+             the rate column says which of the two a run has. Each run starts with the space between \
+             the GC watermarks free, so one above about 90 DWPD is a burst that could not go on."
         ));
     } else if first.run("base").collections < 1000 {
         page.warning(
