@@ -96,6 +96,8 @@ pub(crate) fn roll_back(firmware: &mut Firmware, tag: Tag, _: usize, command: &C
     firmware.find_log()?.check_stream(command.stream())?;
     firmware.start_ordered(tag, |firmware, tag, command| {
         let (stream, group, log) = (command.stream(), command.cdw2, firmware.ordering.log());
+        // Format NVM may have made a log with fewer streams while it waited.
+        log.check_stream(stream).map_err(Refusal::Never)?;
         if group < log.settled(stream) {
             return Err(Refusal::Never(Status::SEQUENCE_REPEATED));
         }

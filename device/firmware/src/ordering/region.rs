@@ -69,26 +69,27 @@ impl Region {
         read::<[u8; 8]>(pmr.memory(), 0) == MAGIC
     }
 
-    /// None unless the header is sound.
+    /// The log that fills so many bytes, or as many as it may.
+    fn filling(pmr: &Pmr, bytes: u64) -> Self {
+        let bytes = bytes.min(MOST_BYTES);
+        let streams = (bytes / 128).min(MOST_STREAMS) as u16;
+        let slots = ((bytes - Self::record_at(streams)) / ENTRY) as u32;
+        Self { memory: pmr.memory().clone(), streams, slots }
+    }
+
+    /// None unless the header is sound, and made for a PMR of this size or of a smaller one.
     pub(super) fn open(pmr: &Pmr) -> Option<Self> {
         let header: Header = read(pmr.memory(), 0);
-        let streams = u16::try_from(header.streams).ok()?;
-        let region = Self { memory: pmr.memory().clone(), streams, slots: header.slots };
         let is_sound = (header.magic, header.version) == (MAGIC, VERSION)
-            && header.checksum == header.own_checksum()
-            && region.slots > 0
-            && region.slot_at(region.slots) <= pmr.size().min(MOST_BYTES);
-        is_sound.then_some(region)
+            && header.checksum == header.own_checksum();
+        let mut regions = (12..=pmr.size().ilog2()).map(|power| Self::filling(pmr, 1 << power));
+        regions
+            .find(|it| is_sound && (it.streams.into(), it.slots) == (header.streams, header.slots))
     }
 
     /// Makes an empty log. One that was there stays sound, wherever this is cut short.
     pub(super) fn format(pmr: &Pmr) -> Self {
-        let region = Self::open(pmr).unwrap_or_else(|| {
-            let bytes = pmr.size().min(MOST_BYTES);
-            let streams = (bytes / 128).min(MOST_STREAMS) as u16;
-            let region = Self { memory: pmr.memory().clone(), streams, slots: 0 };
-            Self { slots: ((bytes - region.slot_at(0)) / ENTRY) as u32, ..region }
-        });
+        let region = Self::open(pmr).unwrap_or_else(|| Self::filling(pmr, pmr.size()));
         (0..region.slots).for_each(|slot| region.clear(slot));
         (0..region.streams).for_each(|stream| region.set_settled(stream, 0));
         let (streams, slots) = (region.streams.into(), region.slots);

@@ -215,3 +215,34 @@ fn the_pmr_is_the_hosts_until_the_first_ordered_write_and_then_has_version_1() {
     cut(&mut host);
     assert_eq!(host.io(group(0, 1, 0)), NO_LOG);
 }
+
+/// Gives the log's header so many streams and entries, behind a good checksum.
+fn reshape(host: &Host, shape: [u32; 2]) {
+    let mut header = pmr(host, 0, 24);
+    header[12..20].copy_from_slice(shape.map(u32::to_le_bytes).as_flattened());
+    flashrig_fuzz::seal(&mut header);
+    set_pmr(host, 0, &header);
+}
+
+#[test]
+fn a_log_has_only_the_shape_that_some_pmr_gives_it() {
+    for (shape, status) in [([32, 111], 0), ([0, 111], NO_LOG), ([32, 1], NO_LOG)] {
+        let mut host = Host::new(&[]);
+        assert_eq!(host.io(group(0, 1, FLUSH)), 0);
+        reshape(&host, shape);
+        cut(&mut host);
+        let commands = [group(0, 2, 0), manage(0xb0, 0, 0).dw(11, 1), group(0, 1, 0)];
+        assert_eq!(commands.map(|it| host.io(it)), [status, 0, 0]);
+    }
+}
+
+#[test]
+fn a_stream_may_vanish_while_its_roll_back_waits() {
+    let mut host = Host::new(&[("firmware.write_delay", "1s")]);
+    host.submit(1, group(40, 1, 0));
+    host.submit(1, manage(0xb8, 40, 0));
+    host.turn();
+    reshape(&host, [32, 111]);
+    assert_eq!(host.admin(Cmd::new(0x80).dw(1, 1)).status, 0);
+    assert_eq!([(); 2].map(|()| host.wait(1).status), [UNKNOWN_STREAM; 2]);
+}

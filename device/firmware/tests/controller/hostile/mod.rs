@@ -1,6 +1,7 @@
 //! The fuzzers of the firmware: of what a host sends, and of what the drive has stored.
 
 mod commands;
+mod order_log;
 mod profiles;
 mod state;
 

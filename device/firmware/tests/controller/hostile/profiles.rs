@@ -34,7 +34,8 @@ fn fuzz_profiles() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let load = |text: &[u8]| {
         std::fs::write(&file, text).unwrap();
-        Builder::load(&file).and_then(Builder::build)
+        // A reserve would take all the memory that it says.
+        Builder::load(&file)?.set("memory.reserve", "0")?.build()
     };
     flashrig_fuzz::run(500, |random| {
         let name = random.choice(Vec::from_iter(built_in())).unwrap().0;

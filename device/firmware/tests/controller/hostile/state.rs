@@ -96,3 +96,19 @@ fn fuzz_state_folders() {
         true
     });
 }
+
+#[test]
+fn smart_counters_at_their_largest_go_on_counting() {
+    let (dir, random) = (tempfile::tempdir().unwrap(), &mut Rng::with_seed(0));
+    let (path, profile) = (dir.path().join("drive"), tiny(random));
+    let [.., mut controller, mut header] = used(&path, &profile, random);
+    controller[..80].fill(0xff);
+    seal(&mut controller);
+    // As if it had been killed.
+    header[12] = 0;
+    seal(&mut header);
+    fs::write(path.join("controller"), controller).unwrap();
+    fs::write(path.join("header"), header).unwrap();
+    let mut host = open(&profile, Folder::open(&path, profile.flash()).unwrap()).unwrap();
+    assert_works(&mut host, random, 8);
+}
