@@ -291,15 +291,21 @@ impl Volume {
             for (drive, entry) in entries.into_iter().filter(|(_, entry)| entry.end > kept.groups) {
                 let block = u64::from(self.links[drive].info.block_size);
                 let start = entry.slba.saturating_mul(block);
+                if start < BLOCK as u64 {
+                    return Err(Error::Invalid(format!(
+                        "the log of drive {drive} would have its label erased; `flashrig ordered \
+                         recover --abandon-logs` keeps the volume's blocks as they are"
+                    )));
+                }
                 let range = start..start.saturating_add(u64::from(entry.blocks()) * block);
                 let list =
                     if entry.flags().in_place() { &mut kept.in_place } else { &mut kept.erased };
                 list.extend(self.label.in_volume(drive, range));
             }
-            kept
+            Ok(kept)
         };
         Ok(Recovery {
-            streams: streams.into_iter().map(recover).collect(),
+            streams: streams.into_iter().map(recover).collect::<Result<_>>()?,
             torn_entries: logs.iter().map(|log| log.torn).fold(0, u32::saturating_add),
             took: Nanos::ZERO,
         })

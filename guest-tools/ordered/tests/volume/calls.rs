@@ -175,40 +175,6 @@ fn a_torn_entry_ends_its_own_stream_and_no_other() {
 }
 
 #[test]
-fn no_bytes_in_the_pmr_crash_recovery_or_make_it_hang() {
-    let mut refused = 0;
-    for seed in 0..1000 {
-        println!("seed {seed}");
-        let (mut random, rig) = (fastrand::Rng::with_seed(seed), rig(1, &[("pmr.size", "4KiB")]));
-        let mut volume = format(&rig, 2, 4096);
-        (0..6).for_each(|block| write(&mut volume, block as u16 % 2, block, 1, Flags::END));
-        for _ in 0..random.u8(1..6) {
-            let mut word =
-                || [0, 1, 2, 1 << 16, 1 << 31, u32::MAX, random.u32(..)][random.usize(..7)];
-            let mut bytes = [(); 8].map(|()| word().to_le_bytes()).concat();
-            // Most entries get a right checksum, as damage without one is soon seen.
-            bytes[22..24].copy_from_slice(&random.u16(..3).to_le_bytes());
-            let check = crc_fast::crc32_iscsi(&bytes[..28]) ^ [0, u32::MAX, 1][random.usize(..3)];
-            bytes[28..].copy_from_slice(&check.to_le_bytes());
-            poke(&rig, 32 * random.u64(..80), &bytes[..[4, 32, 32][random.usize(..3)]]);
-        }
-        rig.crash(Crash::All, 0);
-        let (mut volume, _) = setup(&rig).unwrap_or_else(|error| {
-            refused += 1;
-            assert!(
-                matches!(&error, Error::Invalid(why) if why.contains("no sound log")),
-                "{error}"
-            );
-            Volume::abandon_logs(rig.connect(), rig.clock()).unwrap();
-            setup(&rig).unwrap()
-        });
-        write(&mut volume, 0, 9, 5, Flags::FLUSH);
-        assert_eq!(blocks(&mut volume, 9, 1), [5]);
-    }
-    assert!((100..900).contains(&refused), "{refused}");
-}
-
-#[test]
 fn numbers_start_again_before_they_can_wrap() {
     let rig = rig(1, &[("pmr.size", "4KiB")]);
     write(&mut format(&rig, 1, 4096), 0, 0, 7, Flags::FLUSH);

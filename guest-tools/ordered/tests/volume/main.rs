@@ -3,6 +3,7 @@
 mod calls;
 mod checker;
 mod crashes;
+mod hostile;
 
 use flashrig_drive::Nanos;
 use flashrig_firmware::profile::Builder;
