@@ -109,7 +109,7 @@ fn superblock(disk: &mut Disk) -> Result<Superblock> {
 fn scan(
     disk: &mut Disk,
     journal: Range<u64>,
-    owner: (u64, u64),
+    (file_system, epoch): (u64, u64),
     transactions: &mut BTreeMap<u64, Vec<u8>>,
 ) -> Result<()> {
     // Far enough to see past one transaction whose commit record is damaged.
@@ -117,7 +117,8 @@ fn scan(
     let (mut start, mut read, mut window) = (journal.start, journal.start, Vec::new());
     loop {
         let commit = window.chunks(BLOCK).enumerate().find_map(|(at, block)| {
-            Commit::unseal(block).filter(|it| (it.file_system, it.epoch) == owner).zip(Some(at))
+            let own = Commit::unseal(block).filter(|it| it.file_system == file_system);
+            own.filter(|it| it.epoch >= epoch).zip(Some(at))
         });
         let Some((commit, blocks)) = commit else {
             let end = journal.end.min(start + WINDOW);
@@ -128,6 +129,12 @@ fn scan(
             read = end;
             continue;
         };
+        // It would come alive with a later checkpoint.
+        if commit.epoch > epoch {
+            return damaged(format!(
+                "the journal's transaction at block {start} is newer than the root"
+            ));
+        }
         let records = window[..blocks * BLOCK].to_vec();
         if commit.blocks as usize != blocks || commit.checksum != crc32_iscsi(&records) {
             return damaged(format!(

@@ -1,10 +1,10 @@
 //! Version 1 in literal bytes, and volumes that must be refused.
 
 use crc_fast::crc32_iscsi;
-use fastrand::Rng;
+use flashrig_fuzz::{mutate, pick, seal};
 use flashrig_riofs::{Attributes, Error, FileSystem, Order, ROOT};
 
-use crate::Bench;
+use crate::{Bench, FILE, create, fsync};
 
 /// A file system that is written without the crate's help.
 #[derive(Clone)]
@@ -128,6 +128,8 @@ fn damaged_and_foreign_volumes_are_refused_with_the_cause() {
         put(&bench, &[(copy, b"junk".into())]);
         assert_eq!(bench.check().unwrap().files, 2);
     }
+    put(&bench, &[(4, sealed(b"RioFS\0tx", &[0x1D, 8, 1, 1]))]);
+    assert_refused(&bench, "newer than the root");
     Image { version: 2, ..Image::new() }.write(&bench);
     assert_refused(&bench, "has RioFS version 2");
 }
@@ -157,32 +159,49 @@ fn contradictions_behind_good_checksums_are_found() {
 }
 
 #[test]
-fn no_records_crash_the_parser_or_what_follows() {
-    let (bench, mut mounted) = (Bench::new(1, 1, &[]), 0);
-    for seed in 0..500 {
-        println!("seed {seed}");
-        let (mut image, random) = (Image::new(), &mut Rng::with_seed(seed));
-        for _ in 0..random.u8(1..4) {
-            let [first, second] = &mut image.transactions;
-            let records = random.choice([&mut image.snapshot, first, second]).unwrap();
-            let byte = [random.u8(..7), random.u8(..), 0xFF][random.usize(..3)];
-            *random.choice(records).unwrap() = byte;
+fn fuzz_riofs_superblocks_and_records() {
+    flashrig_fuzz::run(300, |random| {
+        let (bench, mut image) = (Bench::new(1, 1, &[]), Image::new());
+        let [first, second] = &mut image.transactions;
+        let records = random.choice([&mut image.snapshot, first, second]).unwrap();
+        // Records are not aligned.
+        let start = random.usize(..8);
+        let frames: [(&[u64], usize); 5] =
+            [(&[0], 36), (&[1], 44), (&[1, 2], 44), (&[4], 44), (&[6], 44)];
+        let frame = random.bool().then(|| pick(random, &frames));
+        if frame.is_none() {
+            mutate(random, &mut records[start..]);
         }
         image.write(&bench);
-        match FileSystem::mount(bench.volume().unwrap(), Order::Rio) {
-            Err(error) => assert!(matches!(error, Error::Damaged(_)), "{error}"),
-            Ok(mut fs) => {
-                let _ = (
-                    fs.read(2, 0, 8192),
-                    fs.remove(ROOT, b"f", false),
-                    fs.remove(ROOT, b"l", false),
-                );
-                fs.unmount().and_then(|()| bench.check()).unwrap();
-                mounted += 1;
+        if let Some((blocks, bytes)) = frame {
+            let mut volume = bench.volume().unwrap();
+            let mut block =
+                volume.read(blocks[0] * 4096, 4096).and_then(|it| volume.take(it)).unwrap();
+            mutate(random, &mut block[8..bytes - 4]);
+            // A root's epoch would run out during this case, as that of no file system can.
+            block[23] &= if blocks[0] == 1 { 0xbf } else { 0xff };
+            seal(&mut block[..bytes]);
+            put(&bench, &Vec::from_iter(blocks.iter().map(|&number| (number, block.clone()))));
+        }
+
+        let mut fs = match FileSystem::mount(bench.volume().unwrap(), Order::Rio) {
+            Ok(fs) => fs,
+            Err(Error::Damaged(_) | Error::Unsuitable(_)) => return false,
+            Err(other) => panic!("{other}"),
+        };
+        let entries = fs.list(ROOT, 2).unwrap().map(|(_, name, it)| (name.to_vec(), it));
+        for (name, Attributes { ino, size, .. }) in Vec::from_iter(entries) {
+            let _ = fs.read(ino, pick(random, &[0, size.saturating_sub(9)]), 8192);
+            let _ = (fs.write(ino, size, b"more"), fs.seek(ino, 0, random.bool()));
+            if random.bool() {
+                let _ = fs.remove(ROOT, &name, false);
             }
         }
-    }
-    assert!((1..500).contains(&mounted));
+        let new = create(&mut fs, ROOT, "new", FILE).unwrap();
+        fsync(&mut fs, new);
+        fs.unmount().and_then(|()| bench.check()).unwrap();
+        true
+    });
 }
 
 #[test]
