@@ -171,7 +171,10 @@ impl Wire {
     pub(crate) fn assert_works(&mut self) {
         let block = [fastrand::u8(..); 512];
         let (mut write, mut read) = (io(WRITE, IN_CAPSULE, 512), io(READ, BY_TRANSPORT, 512));
-        (write[42], read[42]) = (1, 1);
+        // At an address that no fuzzer favours.
+        for command in [&mut write, &mut read] {
+            command[40..43].fill(0x5a);
+        }
         assert_eq!(self.run(&write, &block).0, 0);
         self.send(4, &read, &[]);
         assert_eq!(self.data(), block);

@@ -46,6 +46,10 @@ fn send(wire: &mut Wire, random: &mut Rng, (kind, mut header, mut data): (u8, Ve
         2 => mutate(random, &mut data),
         _ => {}
     }
+    // Any host may format the drive, and the others would notice that.
+    if header[0] == 0x80 {
+        return;
+    }
     let mut pdu = wire.pdu(kind, &header, &data);
     match random.u8(..60) {
         0 => pdu.truncate(random.usize(..pdu.len())),
