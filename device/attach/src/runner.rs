@@ -11,7 +11,7 @@ use flashrig_flash::Nanos;
 use crate::clock::Clock;
 use crate::inbox::{Call, Door, Message, Remote};
 use crate::socket::{SocketError, SocketFile};
-use crate::worker::Worker;
+use crate::worker::{Share, Worker};
 use crate::{debug, vfio_user};
 
 /// How well the runner has kept to the model's times. All of it is in the drive's time.
@@ -122,17 +122,19 @@ impl Runner {
     fn serve(&mut self) -> Option<Call<Self>> {
         let (first, others) = self.workers.split_first_mut().expect("there is one");
         let (own, mut rest) = self.drives.split_at_mut(first.drives());
+        let (own, mut others) = (&mut Share(own), others.iter_mut());
         // A long call counts as a stop, of which all threads must leave out the same.
         first.clock.at(Instant::now(), Duration::ZERO);
         thread::scope(|scope| {
             let _stopper = Stopper(&self.remote.doors[1..]);
-            for worker in others {
+            for worker in &mut others {
                 let drives = rest.split_off_mut(..worker.drives()).expect("they were shared out");
+                let mut share = Box::new(Share(drives));
                 worker.clock = first.clock.clone();
                 let serve = move || {
                     // Its hosts would wait for ever, and nobody would see why.
                     let ran = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
-                        worker.run(drives)
+                        worker.run(&mut share)
                     }));
                     ran.unwrap_or_else(|_| std::process::abort())
                 };

@@ -23,6 +23,9 @@ const SHORTEST_REST: Duration = Duration::from_millis(2);
 /// The clock cannot tell a sleep from a stop, so it errs by this much at most.
 const LONGEST_SLEEP: Duration = Duration::from_millis(100);
 
+/// A thread's drives. It is passed by reference, or a debugger's backtrace would print them whole.
+pub(crate) struct Share<'a>(pub(crate) &'a mut [Firmware]);
+
 /// Aligned, so that no two threads write to one cache line.
 #[repr(align(128))]
 pub(crate) struct Worker {
@@ -55,29 +58,29 @@ impl Worker {
     }
 
     /// Serves until it is told to stop, or is given a call that needs all drives.
-    pub(crate) fn run(&mut self, drives: &mut [Firmware]) -> Option<Call<Runner>> {
+    pub(crate) fn run(&mut self, share: &mut Share) -> Option<Call<Runner>> {
         // The default lets every sleep overrun by 50 µs.
         let _ = rustix::thread::set_current_timer_slack(std::num::NonZeroU64::new(1));
-        let mut last_active = self.turn(drives).0;
+        let mut last_active = self.turn(share).0;
         loop {
             let mut is_active = true;
             match self.inbox.take() {
                 Some(Message::WriteRegister { drive, port, offset, value }) => {
-                    drives[drive - self.first_drive].write_register(port, offset, value);
+                    share.0[drive - self.first_drive].write_register(port, offset, value);
                 }
                 Some(Message::Wake) => {}
                 Some(Message::WithDrive(drive, call)) => {
-                    call(&mut drives[drive - self.first_drive])
+                    call(&mut share.0[drive - self.first_drive])
                 }
                 Some(Message::Call(call)) => return Some(call),
                 Some(Message::Stop) => return None,
                 None => is_active = false,
             }
-            let (now, has_worked) = self.turn(drives);
+            let (now, has_worked) = self.turn(share);
             if is_active || has_worked {
                 last_active = now;
             } else if self.clock.on_host(now - last_active) > LINGER {
-                self.rest(drives, now);
+                self.rest(share, now);
             } else {
                 std::hint::spin_loop();
             }
@@ -85,11 +88,11 @@ impl Worker {
     }
 
     /// Serves every drive once. Returns the time, and whether a command came or went.
-    fn turn(&mut self, drives: &mut [Firmware]) -> (Nanos, bool) {
-        let has_fetched = drives.iter_mut().fold(false, |any, drive| drive.fetch() | any);
+    fn turn(&mut self, share: &mut Share) -> (Nanos, bool) {
+        let has_fetched = share.0.iter_mut().fold(false, |any, drive| drive.fetch() | any);
         let mut now = self.clock.at(Instant::now(), Duration::ZERO);
         self.posted.clear();
-        for drive in &mut *drives {
+        for drive in &mut *share.0 {
             self.posted.extend_from_slice(drive.advance(now));
         }
         if !self.posted.is_empty() {
@@ -98,9 +101,9 @@ impl Worker {
             for due in &self.posted {
                 self.lateness.saturating_record(now.0.saturating_sub(due.0));
             }
-            self.log_starvation(drives);
+            self.log_starvation(share);
         }
-        if drives.iter_mut().fold(false, |any, drive| drive.signal(now) | any) {
+        if share.0.iter_mut().fold(false, |any, drive| drive.signal(now) | any) {
             // Without KVM, a thread of QEMU's passes the interrupt on, and may need this core.
             std::thread::yield_now();
         }
@@ -108,7 +111,7 @@ impl Worker {
     }
 
     /// Sleeps, unless a deadline is near or a command has slipped in.
-    fn rest(&mut self, drives: &mut [Firmware], now: Nanos) {
+    fn rest(&mut self, share: &mut Share, now: Nanos) {
         let wait = |drive: &Firmware| {
             let left = self.clock.on_host(drive.next_deadline().max(now) - now);
             match drive.is_busy() {
@@ -117,15 +120,15 @@ impl Worker {
                 false => left.max(SHORTEST_REST),
             }
         };
-        let wait = drives.iter().map(wait).fold(LONGEST_SLEEP, Duration::min);
-        if !wait.is_zero() && drives.iter_mut().all(Firmware::prepare_to_sleep) {
+        let wait = share.0.iter().map(wait).fold(LONGEST_SLEEP, Duration::min);
+        if !wait.is_zero() && share.0.iter_mut().all(Firmware::prepare_to_sleep) {
             self.inbox.wait(wait);
             self.clock.at(Instant::now(), wait);
         }
     }
 
-    fn log_starvation(&mut self, drives: &[Firmware]) {
-        for (number, drive) in drives.iter().enumerate() {
+    fn log_starvation(&mut self, share: &Share) {
+        for (number, drive) in share.0.iter().enumerate() {
             if let Some(error) = drive.out_of_memory()
                 && !std::mem::replace(&mut self.starved[number], true)
             {
