@@ -134,7 +134,8 @@ impl Bench {
 }
 
 /// The IOPS of 4 KiB at random for each of [`MIXES`]. Writes are measured once they have used up
-/// the space between the watermarks, which a burst could otherwise live on.
+/// the space between the watermarks, which a burst could otherwise live on, and for ten blocks of
+/// each die or more, as the dies collect in waves.
 pub(super) fn throughput(drive: &Profile, variant: Variant, seed: u64) -> anyhow::Result<[f64; 3]> {
     let (mut array, mut clock) =
         Observed::start(drive, variant, Window::Computed, Shape::new(DEPTH, PAGE), seed)?;
@@ -149,6 +150,6 @@ pub(super) fn throughput(drive: &Profile, variant: Variant, seed: u64) -> anyhow
     };
     let reads = run(MIXES[0], pages / 32)?;
     run(0, pages / 6)?;
-    let writes = run(MIXES[2], pages / 16)?;
-    Ok([reads, run(MIXES[1], pages / 8)?, writes])
+    let writes = run(MIXES[2], pages / 8)?;
+    Ok([reads, run(MIXES[1], pages / 2)?, writes])
 }
