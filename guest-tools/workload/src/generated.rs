@@ -72,9 +72,9 @@ mod tests {
     fn requests_have_the_characteristics() {
         let (mean_bytes, interval) = ([8 << 10, 53 << 10], Nanos(203_000));
         let load = Generated { read_share: 0.72, mean_bytes, most_bytes: 64 << 10, interval };
-        let requests = Vec::from_iter(load.requests(1 << 20, 1).take(200_000));
+        let requests = Vec::from_iter(load.requests(1 << 20, 1).take(2_000_000));
         let is_near = |value: u64, wanted: f64| (value as f64 / wanted - 1.0).abs() < 0.01;
-        for (op, count, kib) in [(Op::Read, 144_000.0, 8.0), (Op::Write, 56_000.0, 53.0)] {
+        for (op, count, kib) in [(Op::Read, 1_440_000.0, 8.0), (Op::Write, 560_000.0, 53.0)] {
             let sizes = Vec::from_iter(requests.iter().filter(|it| it.op == op).map(|it| it.bytes));
             assert!(is_near(sizes.len() as u64, count), "{op:?}");
             assert!(
@@ -82,7 +82,7 @@ mod tests {
                 "{op:?}"
             );
         }
-        assert!(is_near(requests[199_999].time.0, 200_000.0 * 203e3));
+        assert!(is_near(requests[1_999_999].time.0, 2e6 * 203e3));
         assert!(requests.iter().all(|it| it.bytes <= 64 << 10 && it.offset + it.bytes <= 1 << 20));
         assert!(Generated::default().requests(1 << 20, 1).take(1000).all(|it| it.bytes == 4096));
     }
