@@ -19,6 +19,29 @@ fn oldest() -> Qemu {
     qemu
 }
 
+/// Whether a kernel's report shows bits of EFLAGS that no CPU has.
+fn has_impossible_flags(text: &str) -> bool {
+    let mut flags = text.split("EFLAGS: ").skip(1).filter_map(|rest| rest.get(..8));
+    flags.any(|digits| u32::from_str_radix(digits, 16).is_ok_and(|flags| flags >> 22 != 0))
+}
+
+/// QEMU 7.2's emulated CPU has been seen to put a pointer into EFLAGS, which kills the guest. A test
+/// that ends so, and no other, gets a second run.
+fn despite_the_old_cpu(test: fn()) {
+    match std::panic::catch_unwind(test) {
+        Err(cause) if cause.downcast_ref::<String>().is_some_and(|it| has_impossible_flags(it)) => {
+            test()
+        }
+        outcome => outcome.unwrap_or_else(|cause| std::panic::resume_unwind(cause)),
+    }
+}
+
+#[test]
+fn only_impossible_flags_excuse_a_guest() {
+    assert!(has_impossible_flags("EFLAGS: 00000246 ORIG_RAX: 0\nEFLAGS: 05da9302\n"));
+    assert!(!has_impossible_flags("EFLAGS: 00010246\nverify: bad header, EFLAGS: "));
+}
+
 /// `run`, up to its last options.
 fn guest(qemu: &Qemu, args: &str) -> Command {
     println!("with {qemu}");
@@ -62,7 +85,7 @@ fn hints_discard_ext4_and_fio_during_gc_work() {
 
 #[test]
 fn hints_discard_ext4_and_fio_during_gc_work_on_qemu_7_2() {
-    stores_data(oldest);
+    despite_the_old_cpu(|| stores_data(oldest));
 }
 
 /// Waits until both disks have served requests that came after this call.
@@ -110,7 +133,7 @@ fn survives_kills_and_pauses(qemu: &Qemu, reconnect: &str) {
 #[test]
 fn fio_verifies_across_kills_of_the_firmware_and_pauses() {
     let _turn = crate::one_vm();
-    survives_kills_and_pauses(&oldest(), "reconnect=1");
+    despite_the_old_cpu(|| survives_kills_and_pauses(&oldest(), "reconnect=1"));
     // The pasted line is for a new QEMU, and one with vfio-user is new enough.
     survives_kills_and_pauses(&Qemu::obtain(QemuNeeds::VfioUser).unwrap(), "reconnect-ms=1000");
 }
