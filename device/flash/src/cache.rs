@@ -145,9 +145,18 @@ impl Cache {
         }
     }
 
-    pub(crate) fn take_unit(&mut self, unit: usize) -> impl Iterator<Item = EntryId> {
-        let unit = self.ready.drain(..unit.min(self.ready.len()));
-        unit.inspect(|&id| self.hurried -= usize::from(id < self.hurry_before))
+    /// Takes the next entry that can go to a die, and tells its page.
+    #[inline]
+    pub(crate) fn take_ready(&mut self) -> Option<(EntryId, LogicalPage)> {
+        let id = self.ready.pop_front()?;
+        self.hurried -= usize::from(id < self.hurry_before);
+        Some((id, self.entries[(id - self.oldest) as usize].page))
+    }
+
+    /// The page of the entry that is so many places behind that one.
+    #[inline]
+    pub(crate) fn ready_page(&self, behind: usize) -> Option<LogicalPage> {
+        self.ready.get(behind).map(|id| self.entries[(id - self.oldest) as usize].page)
     }
 
     /// Removes an entry that has been programmed. Its own record stays until it is mapped.

@@ -4,7 +4,7 @@
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::folder::Area;
-use crate::memory::{Budget, LazyArray, OutOfMemory};
+use crate::memory::{Budget, LazyArray, OutOfMemory, prefetch};
 use crate::units::PAGE;
 
 pub(crate) type PageBytes = [u8; PAGE];
@@ -12,6 +12,9 @@ pub(crate) type PageBytes = [u8; PAGE];
 const SEGMENT_PAGES: usize = (64 << 20) / PAGE;
 /// The pages by which a folder grows.
 const GROWTH: u32 = 256;
+/// A page is prefetched in parts of this size. The CPU would stall on more misses at once, and
+/// these it can wait for while it works on the model.
+const PREFETCH_BYTES: usize = PAGE / 4;
 static ZEROS: PageBytes = [0; PAGE];
 
 /// Names one page's bytes. It has one owner: a cache entry or a valid flash page.
@@ -39,13 +42,17 @@ pub(crate) struct Store {
     last: u32,
     backed: u32,
     freed: Vec<Handle>,
+    /// The page that is being prefetched, and how many of its bytes have been.
+    coming: (Handle, usize),
 }
 
 impl Store {
     /// Has the pages of the drive's folder, all in use.
     pub(crate) fn new(budget: &Budget) -> Result<Self, OutOfMemory> {
         let last = (budget.stored(Area::Data).unwrap_or(0) / PAGE as u64) as u32;
-        let mut store = Self { segments: Vec::new(), last, backed: last, freed: Vec::new() };
+        let coming = (Handle::ZEROS, PAGE);
+        let mut store =
+            Self { segments: Vec::new(), last, backed: last, freed: Vec::new(), coming };
         store.map_segments(budget)?;
         Ok(store)
     }
@@ -104,6 +111,29 @@ impl Store {
         let mut is_kept = vec![false; self.last as usize + 1];
         kept.for_each(|handle| is_kept[handle.0 as usize] = true);
         self.freed = (1..=self.last).rev().filter(|&n| !is_kept[n as usize]).map(Handle).collect();
+    }
+
+    /// Starts to bring a page into the CPU's cache, after what is left of the one before.
+    pub(crate) fn start_prefetch(&mut self, handle: Handle) {
+        while self.coming.1 < PAGE {
+            self.prefetch_part();
+        }
+        self.coming = (handle, 0);
+        self.prefetch_part();
+    }
+
+    #[inline(always)]
+    pub(crate) fn continue_prefetch(&mut self) {
+        if self.coming.1 < PAGE {
+            self.prefetch_part();
+        }
+    }
+
+    #[inline(never)]
+    fn prefetch_part(&mut self) {
+        let (handle, done) = self.coming;
+        self.bytes(handle)[done..][..PREFETCH_BYTES].iter().step_by(64).for_each(prefetch);
+        self.coming.1 += PREFETCH_BYTES;
     }
 
     pub(crate) fn bytes(&self, handle: Handle) -> &PageBytes {

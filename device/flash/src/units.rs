@@ -72,3 +72,42 @@ pub(crate) struct PhysicalPage(pub(crate) u32);
 
 /// A die's number. Consecutive dies sit on consecutive channels.
 pub(crate) type DieId = usize;
+
+/// A number that the geometry has fixed. Dividing by it takes a multiplication, which is several
+/// times as fast.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Divisor {
+    value: u32,
+    /// Rounded down, with 64 bits after the point.
+    reciprocal: u64,
+}
+
+impl Divisor {
+    pub(crate) fn new(value: u32) -> Self {
+        Self { value, reciprocal: u64::MAX / u64::from(value) }
+    }
+
+    /// The quotient and the remainder.
+    #[inline(always)]
+    pub(crate) fn divide(self, number: u32) -> (u32, u32) {
+        let quotient = ((u128::from(self.reciprocal) * (u128::from(number) + 1)) >> 64) as u32;
+        (quotient, number - quotient * self.value)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_divisor_divides_exactly() {
+        let mut random = fastrand::Rng::with_seed(0);
+        let drawn = (0..20_000).map(|_| (random.u32(..) >> random.u32(..32)).max(1));
+        for value in (1..=1024).chain([1 << 31, u32::MAX]).chain(drawn) {
+            let last = u32::MAX / value * value;
+            for number in [0, 1, value - 1, value, last - 1, last, u32::MAX] {
+                assert_eq!(Divisor::new(value).divide(number), (number / value, number % value));
+            }
+        }
+    }
+}

@@ -3,7 +3,7 @@
 
 use std::collections::VecDeque;
 
-use super::resources::Event;
+use super::calendar::Event;
 use super::suspend::Interruptible;
 use super::{Flash, Host, Tag};
 use crate::cache::EntryId;
@@ -181,8 +181,21 @@ impl Flash {
             self.dies[die].listed = false;
             if self.can_program(die) {
                 self.ftl.claim_room(die);
-                self.dies[die].program.extend(self.cache.take_unit(unit));
+                self.take_unit(die, unit);
                 self.enqueue(die, Operation::Program);
+            }
+        }
+    }
+
+    /// Also brings into the CPU's cache what the end of the program will change.
+    #[inline(always)]
+    fn take_unit(&mut self, die: DieId, unit: usize) {
+        for _ in 0..unit {
+            let Some((entry, page)) = self.cache.take_ready() else { return };
+            self.dies[die].program.push_back(entry);
+            self.ftl.prefetch_replacement(page);
+            if let Some(coming) = self.cache.ready_page(unit) {
+                self.ftl.prefetch(coming);
             }
         }
     }

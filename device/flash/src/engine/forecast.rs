@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
+use super::calendar::Event;
 use super::dies::Operation;
-use super::resources::Event;
 use super::{Flash, page_of};
 use crate::ftl::{Step, Urgency};
 use crate::units::{DieId, LogicalPage, Nanos, PhysicalPage};

@@ -2,7 +2,7 @@
 //! end too late, unless its die is down to the forced watermark.
 
 use super::Flash;
-use super::resources::Event;
+use super::calendar::Event;
 use crate::config::Suspend;
 use crate::ftl::Urgency;
 use crate::units::{DieId, Nanos};

@@ -1,6 +1,7 @@
 //! The timing model: requests pass through the firmware, the dies, their channels and the host
 //! link, and wait wherever another is ahead of them.
 
+mod calendar;
 mod dies;
 mod forecast;
 mod gate;
@@ -16,6 +17,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
+use self::calendar::{Calendar, Event};
 use self::dies::Die;
 use self::forecast::Track;
 use self::gate::Gate;
@@ -23,7 +25,7 @@ pub use self::gate::Permit;
 pub use self::inspect::{DieStatus, Location};
 use self::pace::Pace;
 pub use self::power::PowerCut;
-use self::resources::{Calendar, Event, Link, Serial};
+use self::resources::{Link, Serial};
 use crate::cache::{Cache, EntryId};
 use crate::config::{Config, ConfigError};
 use crate::folder::Folder;
@@ -253,11 +255,17 @@ impl Flash {
 
     /// Like [`Self::prefetch`], for a caller that tells of every request, a few ahead. While they
     /// are reads, their bytes are fetched too.
-    #[inline]
+    #[inline(always)]
     pub fn anticipate(&mut self, offset: u64) {
-        if !(self.config.keep_data && self.is_reading) {
-            return self.prefetch(offset);
+        if self.config.keep_data && self.is_reading {
+            self.anticipate_read(offset);
+        } else {
+            self.prefetch(offset);
         }
+    }
+
+    #[inline(never)]
+    fn anticipate_read(&mut self, offset: u64) {
         let page = page_of(offset.min(self.config.capacity - 1));
         let [first, second] = std::mem::replace(&mut self.anticipated, [page; 2]);
         self.anticipated[0] = second;
@@ -289,6 +297,7 @@ impl Flash {
             return None;
         }
         self.now = at;
+        self.ftl.store.continue_prefetch();
         self.handle(kind, host);
         Some(at)
     }

@@ -1,7 +1,7 @@
 //! What the dies and channels take for each operation.
 
 use crate::config::{Layout, Timing};
-use crate::units::{Nanos, PhysicalPage};
+use crate::units::{Divisor, Nanos, PhysicalPage};
 
 pub(super) struct Pace {
     pub(super) erase: Nanos,
@@ -9,9 +9,10 @@ pub(super) struct Pace {
     /// By page type.
     sense: [Nanos; 3],
     program: [Nanos; 3],
-    types: u32,
-    block_pages: u32,
-    unit_pages: u32,
+    /// None if there is one type.
+    types: Option<Divisor>,
+    block_pages: Divisor,
+    unit_pages: Divisor,
 }
 
 impl Pace {
@@ -31,9 +32,9 @@ impl Pace {
             transfer: timing.transfer * on,
             sense: by_type(timing.read, timing.read_spread),
             program: by_type(timing.program, timing.program_spread),
-            types: timing.cell_bits,
-            block_pages: layout.block_pages,
-            unit_pages: layout.unit_pages,
+            types: (timing.cell_bits > 1).then(|| Divisor::new(timing.cell_bits)),
+            block_pages: Divisor::new(layout.block_pages),
+            unit_pages: Divisor::new(layout.unit_pages),
         }
     }
 
@@ -59,9 +60,8 @@ impl Pace {
 
     #[inline(always)]
     fn type_of(&self, place: PhysicalPage) -> usize {
-        match self.types {
-            1 => 0,
-            types => (place.0 % self.block_pages / self.unit_pages % types) as usize,
-        }
+        let Some(types) = self.types else { return 0 };
+        let (unit, _) = self.unit_pages.divide(self.block_pages.divide(place.0).1);
+        types.divide(unit).1 as usize
     }
 }

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
+use super::calendar::Event;
 use super::dies::Operation;
-use super::resources::Event;
 use super::{Failure, Flash, Host, Tag, page_of, part_of_page};
 use crate::stats::ReadTime;
 use crate::store::Handle;

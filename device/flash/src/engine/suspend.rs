@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::Flash;
+use super::calendar::Event;
 use super::dies::Operation;
-use super::resources::Event;
 use crate::config::Suspend;
 use crate::units::{DieId, Nanos};
 

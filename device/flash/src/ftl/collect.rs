@@ -3,11 +3,11 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::{Ftl, Writer};
-use crate::units::{DieId, PhysicalPage};
+use super::{Ftl, Map, Media, Writer};
+use crate::units::{DieId, LogicalPage, PhysicalPage};
 
 /// A collection looks this many pages ahead for mappings to bring into the CPU's cache.
-const AHEAD: u32 = 16;
+const AHEAD: u32 = 32;
 
 /// How badly a die needs to collect.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,6 +35,14 @@ pub(super) struct Collection {
     unread: Range<u32>,
     /// Pages that are read and not yet programmed. They stay valid where they are until then.
     carried: VecDeque<PhysicalPage>,
+}
+
+/// Makes it cheaper to move a page of a victim. Which of them are valid cannot be predicted, so
+/// for the others it fetches a mapping of no use.
+#[inline(always)]
+fn prefetch_move(media: &Media, map: &Map, place: PhysicalPage) {
+    media.prefetch_after(place);
+    map.prefetch(media.owner(place).unwrap_or(LogicalPage(0)));
 }
 
 impl Ftl {
@@ -69,6 +77,7 @@ impl Ftl {
 
     /// Starts the die's next step, on a new victim if it has none. The die's urgency must have
     /// been more than none when it last had no victim.
+    #[inline(always)]
     pub(crate) fn begin_step(&mut self, die: DieId) -> Step {
         if self.dies[die].collection.victim.is_none() {
             self.choose_victim(die);
@@ -77,12 +86,15 @@ impl Ftl {
         let Collection { unread, carried, .. } = &mut self.dies[die].collection;
         while carried.len() < unit as usize && unread.start < unread.end {
             let before = carried.len();
-            let places = (unread.start..unread.start + unit).map(PhysicalPage);
-            carried.extend(places.filter(|&place| self.media.owner(place).is_some()));
+            for place in (unread.start..unread.start + unit).map(PhysicalPage) {
+                if place.0 + AHEAD < unread.end {
+                    prefetch_move(&self.media, &self.map, PhysicalPage(place.0 + AHEAD));
+                }
+                if self.media.owner(place).is_some() {
+                    carried.push_back(place);
+                }
+            }
             unread.start += unit;
-            let ahead = (unread.start - unit + AHEAD..unread.end).take(unit as usize);
-            let owners = ahead.filter_map(|place| self.media.owner(PhysicalPage(place)));
-            owners.for_each(|page| self.map.prefetch(page));
             if carried.len() > before {
                 return Step::Read(
                     PhysicalPage(unread.start - unit),
@@ -141,6 +153,9 @@ impl Ftl {
         die.collectable -= u32::from(block.valid <= threshold);
         die.collection.victim = Some(index);
         die.collection.unread = first..first + self.layout.block_pages;
+        for place in die.collection.unread.clone().take(AHEAD as usize) {
+            prefetch_move(&self.media, &self.map, PhysicalPage(place));
+        }
     }
 
     fn relocate(&mut self, die: DieId) {

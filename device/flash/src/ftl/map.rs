@@ -111,7 +111,7 @@ impl Map {
     }
 
     /// Sets a reserved page's place, and returns the one it had.
-    #[inline]
+    #[inline(always)]
     pub(super) fn replace(
         &mut self,
         page: LogicalPage,

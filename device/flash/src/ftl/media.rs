@@ -112,6 +112,14 @@ impl Media {
         }
     }
 
+    /// For one who goes through a block in order: the next lines of both arrays.
+    #[inline(always)]
+    pub(super) fn prefetch_after(&self, place: PhysicalPage) {
+        let ahead = place.0 as usize + 32;
+        self.owners.get(ahead).into_iter().for_each(prefetch);
+        self.data.iter().filter_map(|data| data.get(ahead)).for_each(prefetch);
+    }
+
     /// Programs an erased page, with garbage if there is no `content`.
     pub(super) fn program(&mut self, place: PhysicalPage, content: Option<(LogicalPage, Handle)>) {
         let index = place.0 as usize;

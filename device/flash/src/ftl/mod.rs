@@ -29,7 +29,7 @@ use crate::journal::Journal;
 use crate::memory::{Budget, LazyArray, OutOfMemory, prefetch};
 use crate::stats::Stats;
 use crate::store::{Handle, Store};
-use crate::units::{DieId, LogicalPage, PhysicalPage};
+use crate::units::{DieId, Divisor, LogicalPage, PhysicalPage};
 
 #[derive(FromBytes, IntoBytes)]
 #[repr(C)]
@@ -75,6 +75,8 @@ pub(crate) struct Ftl {
     pub(crate) budget: Budget,
     pub(crate) stats: Stats,
     pub(crate) journal: Journal,
+    by_block_pages: Divisor,
+    by_dies: Divisor,
     map: Map,
     policy: victim::Constructor,
     wear_gap: Option<u32>,
@@ -112,6 +114,8 @@ impl Ftl {
             store: Store::new(&budget)?,
             stats: Stats::default(),
             journal: Journal::new(if config.cache.protected { slots } else { 0 }, &budget)?,
+            by_block_pages: Divisor::new(layout.block_pages),
+            by_dies: Divisor::new(layout.dies),
             map: Map::new(layout.logical_pages, &budget)?,
             policy,
             wear_gap: config.gc.wear_gap.filter(|_| !config.needs_no_erase()),
@@ -175,6 +179,10 @@ impl Ftl {
     #[inline]
     pub(crate) fn prefetch_replacement(&self, page: LogicalPage) {
         if let Some(place) = self.map.get(page) {
+            let number = self.block_of(place);
+            let (die, index) = self.locate_block(number);
+            prefetch(&self.blocks[number as usize]);
+            self.dies[die].policy.prefetch(index);
             self.media.prefetch_owner(place);
             self.media.prefetch_handle(place);
         }
@@ -182,13 +190,13 @@ impl Ftl {
 
     /// Takes each of three coming reads one step nearer to its bytes, the last one first.
     #[inline]
-    pub(crate) fn prefetch_reads(&self, [first, second, third]: [LogicalPage; 3]) {
+    pub(crate) fn prefetch_reads(&mut self, [first, second, third]: [LogicalPage; 3]) {
         self.map.prefetch(third);
         if let Some(place) = self.map.get(second) {
             self.media.prefetch_handle(place);
         }
         if let Some(place) = self.map.get(first) {
-            self.store.bytes(self.media.data(place)).iter().step_by(64).for_each(prefetch);
+            self.store.start_prefetch(self.media.data(place));
         }
     }
 
@@ -197,12 +205,25 @@ impl Ftl {
         self.media.data(place)
     }
 
+    #[inline]
     pub(crate) fn die_of(&self, place: PhysicalPage) -> DieId {
-        (place.0 / self.layout.block_pages % self.layout.dies) as DieId
+        self.locate_block(self.block_of(place)).0
+    }
+
+    #[inline(always)]
+    fn block_of(&self, place: PhysicalPage) -> u32 {
+        self.by_block_pages.divide(place.0).0
+    }
+
+    /// A block's die, and its index there.
+    #[inline(always)]
+    fn locate_block(&self, number: u32) -> (DieId, u32) {
+        let (index, die) = self.by_dies.divide(number);
+        (die as DieId, index)
     }
 
     pub(crate) fn erase_count(&self, place: PhysicalPage) -> u32 {
-        self.media.erase_count(place.0 / self.layout.block_pages)
+        self.media.erase_count(self.block_of(place))
     }
 
     /// Takes the memory for a page's mapping. This must come before [`Self::write`].
@@ -264,6 +285,7 @@ impl Ftl {
     }
 
     /// Gives a page a new place, and returns the bytes of its old one.
+    #[inline(always)]
     fn remap(&mut self, die: DieId, writer: Writer, page: LogicalPage, data: Handle) -> Handle {
         let place = self.append(die, writer, Some((page, data)));
         self.map.replace(page, Some(place)).map_or(Handle::ZEROS, |old| self.invalidate(old))
@@ -282,6 +304,7 @@ impl Ftl {
         }
     }
 
+    #[inline(always)]
     fn append(
         &mut self,
         die: DieId,
@@ -291,11 +314,12 @@ impl Ftl {
         let frontier = &mut self.dies[die].frontiers[writer as usize];
         let place = PhysicalPage(frontier.next().expect("the frontier was opened"));
         let is_full = frontier.start == frontier.end;
+        self.media.prefetch_after(place);
         self.media.program(place, content);
         self.stats.used_pages += 1;
         self.stats.valid_pages += u64::from(content.is_some());
 
-        let number = place.0 / self.layout.block_pages;
+        let number = self.block_of(place);
         let block = &mut self.blocks[number as usize];
         block.valid += u32::from(content.is_some());
         if is_full {
@@ -307,23 +331,24 @@ impl Ftl {
 
     fn seal(&mut self, number: u32, age: u64) {
         let threshold = self.most_worth_collecting();
-        let block = &mut self.blocks[number as usize];
-        let die = &mut self.dies[(number % self.layout.dies) as DieId];
+        let (die, index) = self.locate_block(number);
+        let (block, die) = (&mut self.blocks[number as usize], &mut self.dies[die]);
         block.sealed = 1;
-        die.policy.sealed(number / self.layout.dies, block.valid, age);
+        die.policy.sealed(index, block.valid, age);
         die.collectable += u32::from(block.valid <= threshold);
     }
 
+    #[inline(always)]
     fn invalidate(&mut self, place: PhysicalPage) -> Handle {
         let threshold = self.most_worth_collecting();
-        let number = place.0 / self.layout.block_pages;
+        let number = self.block_of(place);
+        let (id, index) = self.locate_block(number);
         let block = &mut self.blocks[number as usize];
         block.valid -= 1;
         self.stats.valid_pages -= 1;
         if block.sealed != 0 {
-            let id = (number % self.layout.dies) as DieId;
             let die = &mut self.dies[id];
-            die.policy.invalidated(number / self.layout.dies, block.valid);
+            die.policy.invalidated(index, block.valid);
             if block.valid == threshold {
                 die.collectable += 1;
                 if die.collectable == 1 {

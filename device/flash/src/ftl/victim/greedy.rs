@@ -1,6 +1,7 @@
 //! The block with the fewest valid pages, and of those the one that got there first.
 
 use super::{VictimPolicy, slot};
+use crate::memory::prefetch;
 
 /// Keeps a circular list of blocks for each count of valid pages. The first links are the lists'
 /// heads, and the blocks' links follow.
@@ -45,6 +46,10 @@ impl VictimPolicy for Greedy {
     fn invalidated(&mut self, block: u32, valid: u32) {
         self.unlink(self.heads + block);
         self.link(self.heads + block, valid);
+    }
+
+    fn prefetch(&self, block: u32) {
+        self.links.get((self.heads + block) as usize).into_iter().for_each(prefetch);
     }
 
     fn remove(&mut self, block: u32) {

@@ -13,6 +13,9 @@ pub(crate) trait VictimPolicy: Send {
     /// A candidate lost one page, and has `valid` left.
     fn invalidated(&mut self, block: u32, valid: u32);
 
+    /// Says that [`Self::invalidated`] will soon be called, which changes no result.
+    fn prefetch(&self, _block: u32) {}
+
     /// A candidate is taken away, to level wear.
     fn remove(&mut self, block: u32);
 
