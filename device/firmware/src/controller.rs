@@ -2,7 +2,7 @@
 
 use flashrig_flash::Nanos;
 use flashrig_nvme::registers::{
-    AdminQueueAttributes, Capabilities, Configuration, ControllerStatus, DOORBELLS, Doorbell,
+    AdminQueueAttributes, Capabilities, Configuration, ControllerStatus, Doorbell,
     InterruptPointer, PmrControl, Register, VERSION,
 };
 
@@ -117,14 +117,16 @@ impl Controller {
         }
     }
 
-    pub(crate) fn write(&mut self, offset: u64, value: u32, profile: &Profile, now: Nanos) {
-        if let Some(doorbell) = offset.checked_sub(DOORBELLS).and_then(Doorbell::at) {
-            // A host that has yet to notice the failure makes no mistake.
-            if self.state != State::Failed {
-                self.transport.ring(doorbell, value);
-            }
-            return;
+    #[inline]
+    pub(crate) fn ring(&mut self, doorbell: Doorbell, value: u32) {
+        // A host that has yet to notice the failure makes no mistake.
+        if self.state != State::Failed {
+            self.transport.ring(doorbell, value);
         }
+    }
+
+    /// Writes a register that is no doorbell.
+    pub(crate) fn write(&mut self, offset: u64, value: u32, profile: &Profile, now: Nanos) {
         if let Some(queue) = InterruptPointer::queue_at(offset) {
             return self.interrupts.point(queue, value.into(), self.transport.as_mut(), now);
         }

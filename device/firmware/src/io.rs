@@ -22,7 +22,7 @@ pub(crate) type Started = Result<(), Status>;
 type Handler = fn(&mut Firmware, Tag, usize, &Command) -> Started;
 
 /// The supported commands. Identify and the effects log are made from this.
-#[inline]
+#[inline(always)]
 pub(crate) fn lookup(opcode: IoOpcode) -> Option<(Handler, Effects)> {
     const READS: Effects = Effects::new().with_csupp(true);
     const WRITES: Effects = READS.with_lbcc(true);

@@ -30,7 +30,7 @@ pub use firmware::{Firmware, Port};
 pub use pcie::{Bus, Pcie, SharedMemory, Unmapped};
 pub use pmr::Pmr;
 pub use profile::Profile;
-pub use transport::{Kind, NewQueue, QueueId, Reach, Response, Transport};
+pub use transport::{Backlog, Kind, NewQueue, QueueId, Reach, Response, Transport};
 
 /// The PCI vendor ID, which Identify repeats. It is the one that emulated devices commonly use.
 pub const VENDOR_ID: u16 = 0x1234;

@@ -32,6 +32,18 @@ pub struct Reach {
     pub(crate) has_entries: bool,
 }
 
+/// What a host may have for its controller.
+#[derive(Clone, Copy, Debug)]
+pub struct Backlog {
+    pub(crate) io_commands: u32,
+    /// Admin commands or events.
+    pub(crate) has_other: bool,
+}
+
+impl Backlog {
+    pub(crate) const UNKNOWN: Self = Self { io_commands: u32::MAX, has_other: true };
+}
+
 /// The end of a command.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
@@ -71,6 +83,11 @@ pub trait Transport: Any + Send {
 
     /// The I/O submission queues that may hold commands.
     fn io_queues(&self) -> &[QueueId];
+
+    /// What to look for now. Saying more than there is costs only time.
+    fn backlog(&mut self) -> Backlog {
+        Backlog::UNKNOWN
+    }
 
     /// Copies a queue's next command, which is known as `tag` from now on, and reserves room for
     /// its completion. False if there is no command or no such room.

@@ -232,8 +232,15 @@ impl Gate {
 
 impl Firmware {
     /// Starts the commands that there is room for.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn admit(&mut self) {
+        if !self.gate.waiting.is_empty() {
+            self.admit_waiting();
+        }
+    }
+
+    #[inline(never)]
+    fn admit_waiting(&mut self) {
         while let Some(tag) = self.gate.admit() {
             if self.is_orphan(tag) {
                 self.close_job(tag);

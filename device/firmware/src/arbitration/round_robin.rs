@@ -39,12 +39,15 @@ impl RoundRobin {
         tag: Tag,
         into: &mut Command,
     ) -> Option<QueueId> {
-        let queues = transport.io_queues().len();
-        for _ in 0..queues {
-            if self.turn >= queues {
+        for tried in 0.. {
+            let queues = transport.io_queues();
+            if tried >= queues.len() {
+                break;
+            }
+            if self.turn >= queues.len() {
                 self.turn = 0;
             }
-            let queue = transport.io_queues()[self.turn];
+            let queue = queues[self.turn];
             let has_fetched = takes_part(queue) && transport.fetch(queue, tag, into);
             self.taken += 1;
             let is_spent = feature.ab() != UNLIMITED_BURST && self.taken >= 1 << feature.ab();

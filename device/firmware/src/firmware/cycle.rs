@@ -6,7 +6,7 @@ use flashrig_nvme::{Command, Status};
 use super::Firmware;
 use crate::controller::{Controller, State};
 use crate::service::{Hosts, Job, Work};
-use crate::transport::{ADMIN_QUEUE, QueueId, Response};
+use crate::transport::{ADMIN_QUEUE, Backlog, QueueId, Response};
 
 impl Firmware {
     /// Takes commands from the queues while there is room in service, and says whether it took
@@ -14,12 +14,12 @@ impl Firmware {
     /// then no command starts before the host submitted it.
     pub fn fetch(&mut self) -> bool {
         let ports = self.controllers.len();
-        self.turn = if self.turn + 1 < ports { self.turn + 1 } else { 0 };
-        for port in (self.turn..ports).chain(0..self.turn) {
-            while self.fetch_admin(port).is_some() {}
-            while self.fetch_io(port).is_some() {}
-            self.collect_events(port);
+        for _ in 0..ports {
+            self.turn = if self.turn + 1 < ports { self.turn + 1 } else { 0 };
+            self.fetch_from(self.turn);
         }
+        // Another controller goes first next time.
+        self.turn = if self.turn + 1 < ports { self.turn + 1 } else { 0 };
         !self.fetched.is_empty()
     }
 
@@ -91,6 +91,7 @@ impl Firmware {
         self.flash.next_deadline().min(self.next_own_deadline())
     }
 
+    #[inline(always)]
     fn next_own_deadline(&self) -> Nanos {
         let held = self.faults.next_deadline().min(self.ordering.next_deadline());
         self.next_interrupt().min(held).min(self.predictable.next_deadline())
@@ -114,7 +115,22 @@ impl Firmware {
         self.io_in_service > 0 || self.next_interrupt() < Nanos::NEVER
     }
 
-    #[inline]
+    #[inline(always)]
+    fn fetch_from(&mut self, port: usize) {
+        let Controller { state, transport, .. } = &mut self.controllers[port];
+        let Backlog { io_commands, has_other } =
+            if *state == State::Ready { transport.backlog() } else { Backlog::UNKNOWN };
+        while has_other && self.fetch_admin(port).is_some() {}
+        for _ in 0..io_commands {
+            if self.fetch_io(port).is_none() {
+                break;
+            }
+        }
+        if has_other {
+            self.collect_events(port);
+        }
+    }
+
     fn fetch_admin(&mut self, port: usize) -> Option<()> {
         let controller = Some(&mut self.controllers[port]).filter(|c| c.takes_admin_commands())?;
         let &tag = self.free_tags.last()?;
@@ -148,7 +164,7 @@ impl Firmware {
     }
 
     /// Frees the tag, and says whether the host still waits for its command.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn close_job(&mut self, tag: Tag) -> bool {
         if self.gate.is_in_use() {
             self.gate.leave(tag);
@@ -171,6 +187,7 @@ impl Firmware {
         job.generation != self.controllers[job.port].generation
     }
 
+    #[inline(always)]
     fn dispatch(&mut self, tag: Tag) {
         let Job { command, port, queue, .. } = self.jobs[usize::from(tag)];
         self.jobs[usize::from(tag)].arrived = self.now;
@@ -195,7 +212,19 @@ impl Firmware {
         }
     }
 
+    #[inline(always)]
     fn flash_finished(&mut self, tag: Tag, at: Nanos, outcome: Result<(), Failure>) {
+        let Job { work, status, .. } = self.jobs[usize::from(tag)];
+        if matches!(work, Work::Read | Work::Write) && outcome.is_ok() && !self.ordering.is_used() {
+            self.complete(tag, at, status, 0);
+        } else {
+            self.follow_up(tag, at, outcome);
+        }
+    }
+
+    /// Takes a command on from where the flash has left it.
+    #[inline(never)]
+    fn follow_up(&mut self, tag: Tag, at: Nanos, outcome: Result<(), Failure>) {
         let job = &mut self.jobs[usize::from(tag)];
         match outcome {
             Err(Failure::OutOfMemory) => job.status = Status::CAPACITY_EXCEEDED,

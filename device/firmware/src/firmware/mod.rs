@@ -6,6 +6,7 @@ use std::any::Any;
 use std::sync::Arc;
 
 use flashrig_flash::{ConfigError, Flash, Folder, Nanos, OutOfMemory, Tag};
+use flashrig_nvme::registers::{DOORBELLS, Doorbell};
 
 use crate::arbitration::Gate;
 use crate::command_log::CommandLog;
@@ -138,7 +139,15 @@ impl Firmware {
     }
 
     /// Writes a 32-bit register or a doorbell.
+    #[inline]
     pub fn write_register(&mut self, port: Port, offset: u64, value: u32) {
+        match offset.checked_sub(DOORBELLS).and_then(Doorbell::at) {
+            Some(doorbell) => self.controllers[port.0].ring(doorbell, value),
+            None => self.write_other_register(port, offset, value),
+        }
+    }
+
+    fn write_other_register(&mut self, port: Port, offset: u64, value: u32) {
         let controller = &mut self.controllers[port.0];
         let before = (controller.state, controller.generation);
         controller.write(offset, value, &self.profile, self.now);
@@ -169,7 +178,7 @@ impl Firmware {
     }
 
     /// See [`Flash::anticipate`].
-    #[inline]
+    #[inline(always)]
     pub fn anticipate(&mut self, offset: u64) {
         self.flash.anticipate(offset);
     }

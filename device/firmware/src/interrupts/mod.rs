@@ -163,8 +163,13 @@ impl Interrupts {
         raised
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn next_deadline(&self) -> Nanos {
+        if self.pending.is_empty() && !self.has_pointers() { Nanos::NEVER } else { self.soonest() }
+    }
+
+    #[inline(never)]
+    fn soonest(&self) -> Nanos {
         let vectors = self.pending.iter().map(|&number| self.vectors[usize::from(number)].due());
         let soonest = vectors.fold(Nanos::NEVER, Nanos::min);
         self.pointers.iter().map(|armed| armed.deadline).fold(soonest, Nanos::min)

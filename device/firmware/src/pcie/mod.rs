@@ -16,7 +16,7 @@ use self::buffer::Buffer;
 use self::ring::{EVENT_STRIDE, InvalidValue, Ring, Shadow};
 pub use self::shared_memory::SharedMemory;
 use crate::firmware::Firmware;
-use crate::transport::{ADMIN_QUEUE, NewQueue, QueueId, Reach, Response, Transport};
+use crate::transport::{ADMIN_QUEUE, Backlog, NewQueue, QueueId, Reach, Response, Transport};
 
 /// An address that the device cannot reach.
 #[derive(Clone, Copy, Debug)]
@@ -228,6 +228,23 @@ fn note(event: &mut Option<AsyncEvent>, moved: Result<(), InvalidValue>) {
 impl<B: Bus> Transport for Pcie<B> {
     fn io_queues(&self) -> &[QueueId] {
         &self.open
+    }
+
+    fn backlog(&mut self) -> Backlog {
+        let mut io_commands = 0;
+        for &queue in &self.open {
+            let ring = &mut self.submission[usize::from(queue)].as_mut().expect("it is open").ring;
+            if ring.head == ring.tail && !self.broken {
+                match ring.poll(&self.bus) {
+                    Ok(moved) => note(&mut self.event, moved),
+                    Err(Unmapped) => self.broken = true,
+                }
+            }
+            io_commands += ring.len();
+        }
+        let admin = self.submission[usize::from(ADMIN_QUEUE)].as_ref();
+        let has_admin = admin.is_some_and(|sq| sq.ring.head != sq.ring.tail);
+        Backlog { io_commands, has_other: has_admin || self.event.is_some() }
     }
 
     fn fetch(&mut self, queue: QueueId, _: Tag, into: &mut Command) -> bool {
