@@ -54,7 +54,7 @@ impl Device for InProcess {
         Ok(if has_posted { self.reached } else { self.firmware.next_deadline() })
     }
 
-    #[inline]
+    #[inline(always)]
     fn anticipate(&mut self, offset: u64) {
         self.firmware.anticipate(offset);
     }

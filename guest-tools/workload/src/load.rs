@@ -1,7 +1,5 @@
 //! A closed-loop load: each drive's queue is kept full.
 
-use std::collections::VecDeque;
-
 use flashrig_drive::{Clock, Completed, Drive, Info, Nanos, Tag};
 use flashrig_nvme::Command;
 use flashrig_nvme::io::IoOpcode;
@@ -54,13 +52,14 @@ struct Stream {
     blocks: u32,
     cursor: u64,
     /// The places of the next commands, drawn early so that the drive can be told.
-    coming: VecDeque<u64>,
+    coming: [u64; LOOKAHEAD],
+    drawn: usize,
     /// When each tag was submitted, and what for.
     in_flight: Vec<(Nanos, Kind)>,
 }
 
 impl Stream {
-    fn new(drive: &mut impl Drive, mut random: fastrand::Rng) -> Result<Self, Error> {
+    fn new(load: &Load, drive: &mut impl Drive, mut random: fastrand::Rng) -> Result<Self, Error> {
         let info = drive.info();
         let (bytes, block_size) = (info.buffer_bytes as u64, u64::from(info.block_size));
         if bytes == 0 || bytes % block_size != 0 || bytes > info.capacity {
@@ -76,18 +75,26 @@ impl Stream {
         }
         let (places, blocks) = (info.capacity / bytes, (bytes / block_size) as u32);
         let in_flight = vec![(Nanos::ZERO, Kind::Read); info.depth.into()];
-        Ok(Self { info, random, places, blocks, cursor: 0, coming: VecDeque::new(), in_flight })
+        let coming = [0; LOOKAHEAD];
+        let mut stream =
+            Self { info, random, places, blocks, cursor: 0, coming, drawn: 0, in_flight };
+        (0..LOOKAHEAD).for_each(|_| _ = stream.next_place(load, drive));
+        Ok(stream)
     }
 
-    #[inline]
+    /// Draws a place, and returns the one that was drawn [`LOOKAHEAD`] before it.
+    #[inline(always)]
+    fn next_place(&mut self, load: &Load, drive: &mut impl Drive) -> u64 {
+        let place = if load.random { self.random.u64(..self.places) } else { self.cursor };
+        self.cursor = if place + 1 == self.places { 0 } else { place + 1 };
+        drive.anticipate(place * self.info.buffer_bytes as u64);
+        self.drawn += 1;
+        std::mem::replace(&mut self.coming[self.drawn % LOOKAHEAD], place)
+    }
+
+    #[inline(always)]
     fn submit(&mut self, load: &Load, drive: &mut impl Drive, tag: Tag, now: Nanos) {
-        while self.coming.len() <= LOOKAHEAD {
-            let place = if load.random { self.random.u64(..self.places) } else { self.cursor };
-            self.cursor = if place + 1 == self.places { 0 } else { place + 1 };
-            drive.anticipate(place * self.info.buffer_bytes as u64);
-            self.coming.push_back(place);
-        }
-        let place = self.coming.pop_front().expect("it was just filled");
+        let place = self.next_place(load, drive);
         let is_read = match load.read_percent {
             0 => false,
             100.. => true,
@@ -113,7 +120,7 @@ impl Load {
     pub fn run(&self, drives: &mut [impl Drive], clock: &mut impl Clock) -> Result<Report, Error> {
         // Forked, so that the load does not repeat what preconditioning drew from the same seed.
         let mut random = fastrand::Rng::with_seed(self.seed);
-        let streams = drives.iter_mut().map(|drive| Stream::new(drive, random.fork()));
+        let streams = drives.iter_mut().map(|drive| Stream::new(self, drive, random.fork()));
         let mut streams = streams.collect::<Result<Vec<_>, _>>()?;
 
         // Its histograms take long to clear, which must not count as the drive's time.

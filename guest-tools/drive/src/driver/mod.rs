@@ -60,8 +60,14 @@ pub struct Driver<D> {
     info: Info,
     admin_queue: QueuePair,
     queue: QueuePair,
-    in_flight: Vec<bool>,
+    slots: Vec<Slot>,
     waiter: Waiter,
+}
+
+/// What the driver keeps for a tag.
+struct Slot {
+    buffer: u64,
+    is_in_flight: bool,
 }
 
 impl<D: Device> Drive for Driver<D> {
@@ -69,13 +75,13 @@ impl<D: Device> Drive for Driver<D> {
         self.info
     }
 
-    #[inline]
+    #[inline(always)]
     fn submit(&mut self, tag: Tag, mut command: Command, bytes: usize) {
         assert!(bytes <= self.shape.buffer_bytes, "the transfer is larger than its buffer");
-        let was_in_flight = std::mem::replace(&mut self.in_flight[usize::from(tag)], true);
-        assert!(!was_in_flight, "tag {tag} is in use");
+        let slot = &mut self.slots[usize::from(tag)];
+        assert!(!std::mem::replace(&mut slot.is_in_flight, true), "tag {tag} is in use");
         command.cid = tag;
-        command.prp1 = self.shape.buffer(tag);
+        command.prp1 = slot.buffer;
         command.prp2 = match bytes.div_ceil(MEMORY_PAGE) {
             0 | 1 => 0,
             2 => command.prp1 + layout::PAGE,
@@ -87,7 +93,7 @@ impl<D: Device> Drive for Driver<D> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn anticipate(&mut self, offset: u64) {
         self.device.anticipate(offset);
     }
@@ -115,7 +121,8 @@ impl<D: Device> Drive for Driver<D> {
             false => self.queue.pop(&self.dma),
         };
         let Some(entry) = entry else { return Ok(None) };
-        if !self.in_flight.get_mut(usize::from(entry.cid)).is_some_and(std::mem::take) {
+        let slot = self.slots.get_mut(usize::from(entry.cid));
+        if !slot.is_some_and(|slot| std::mem::take(&mut slot.is_in_flight)) {
             return Err(Error::Controller(format!("completed the unknown command {}", entry.cid)));
         }
         Ok(Some(Completed { tag: entry.cid, status: entry.status(), result: entry.result }))

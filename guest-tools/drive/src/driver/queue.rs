@@ -105,7 +105,7 @@ impl QueuePair {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn ring(
         &self,
         dma: &SharedMemory,

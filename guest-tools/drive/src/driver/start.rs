@@ -12,7 +12,7 @@ use zerocopy::IntoBytes;
 use super::layout::{self, PAGE, Shape};
 use super::queue::{LAID_OUT, QueuePair};
 use super::wait::Waiter;
-use super::{Device, Driver, Wait};
+use super::{Device, Driver, Slot, Wait};
 use crate::{Error, Info, Nanos};
 
 const ADMIN_ENTRIES: u16 = 8;
@@ -61,8 +61,9 @@ impl<D: Device> Driver<D> {
             }
         }
         let info = Info::new(&namespace, shape)?;
-        let in_flight = vec![false; shape.depth.into()];
-        Ok(Self { device, dma, shape, info, admin_queue, queue, in_flight, waiter })
+        let idle = |tag| Slot { buffer: shape.buffer(tag), is_in_flight: false };
+        let slots = (0..shape.depth).map(idle).collect();
+        Ok(Self { device, dma, shape, info, admin_queue, queue, slots, waiter })
     }
 }
 
