@@ -1,4 +1,4 @@
-//! Memory that a peer has lent, and can take back at any time by shrinking its file.
+//! What a peer lends: event files, and memory that it can take back by shrinking its file.
 //!
 //! The next access then raises SIGBUS. The handler puts zeros in place of the whole mapping, and
 //! the access goes on: the peer's queues stop making sense, and nobody else notices.
@@ -6,18 +6,56 @@
 #![allow(unsafe_code, reason = "handles a signal")]
 
 use std::any::Any;
+use std::fs::File;
+use std::io;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, Once, PoisonError, Weak};
 
+use flashrig_firmware::SharedMemory;
 use libc::{c_int, c_void, siginfo_t};
+use rustix::fs::{FileType, FsWord, OFlags, fcntl_getfl, fcntl_setfl, fstat, fstatfs};
+use rustix::io::Errno;
 
-/// Each mapping's addresses, and what unmaps it when it goes.
-type Loans = Vec<(Range<usize>, Weak<dyn Any + Send + Sync>)>;
+/// For all peers together. Linux gives a process 128 TiB of addresses and 65,530 mappings, and
+/// once either has run out, the next allocation aborts it.
+const MAX_BYTES: usize = 32 << 40;
+const MAX_MAPPINGS: usize = 49_152;
+/// The magic number of the file system that event files are on.
+const ANONYMOUS_FILES: FsWord = 0x0904_1934;
 
-static LOANS: Mutex<Loans> = Mutex::new(Vec::new());
+/// Mappings that have gone are forgotten only when their room is needed.
+struct Loans {
+    /// Each mapping's addresses, and what unmaps it when it goes.
+    list: Vec<(Range<usize>, Weak<dyn Any + Send + Sync>)>,
+    bytes: usize,
+}
 
-/// Makes the mapping at `start` safe to touch for as long as `owner` lives.
-pub(crate) fn guard<T: Any + Send + Sync>(owner: &Arc<T>, start: *const u8, bytes: usize) {
+static LOANS: Mutex<Loans> = Mutex::new(Loans { list: Vec::new(), bytes: 0 });
+
+impl Loans {
+    fn add(&mut self, range: Range<usize>, owner: Weak<dyn Any + Send + Sync>) -> io::Result<()> {
+        let fits = |it: &Self| it.list.len() < MAX_MAPPINGS && it.bytes + range.len() <= MAX_BYTES;
+        if self.list.len() == self.list.capacity() || !fits(self) {
+            self.list.retain(|loan| loan.1.strong_count() > 0);
+            self.list.reserve(self.list.len());
+            self.bytes = self.list.iter().map(|loan| loan.0.len()).sum();
+        }
+        if !fits(self) {
+            return Err(Errno::NOMEM.into());
+        }
+        self.bytes += range.len();
+        self.list.push((range, owner));
+        Ok(())
+    }
+}
+
+/// Makes the mapping at `start` safe to touch for as long as `owner` lives, or says that peers have
+/// lent too much.
+pub(crate) fn guard<T: Any + Send + Sync>(
+    owner: &Arc<T>,
+    start: *const u8,
+    bytes: usize,
+) -> io::Result<()> {
     static HANDLER: Once = Once::new();
     // SAFETY: zeros are a valid `sigaction`, and the handler has the signature of SA_SIGINFO.
     HANDLER.call_once(|| unsafe {
@@ -27,12 +65,7 @@ pub(crate) fn guard<T: Any + Send + Sync>(owner: &Arc<T>, start: *const u8, byte
         libc::sigaction(libc::SIGBUS, &action, std::ptr::null_mut());
     });
     let mut loans = LOANS.lock().unwrap_or_else(PoisonError::into_inner);
-    if loans.len() == loans.capacity() {
-        loans.retain(|loan| loan.1.strong_count() > 0);
-        let live = loans.len();
-        loans.reserve(live);
-    }
-    loans.push((start as usize..start as usize + bytes, Arc::downgrade(owner) as _));
+    loans.add(start as usize..start as usize + bytes, Arc::downgrade(owner) as _)
 }
 
 extern "C" fn on_fault(_: c_int, info: *mut siginfo_t, _: *mut c_void) {
@@ -40,7 +73,8 @@ extern "C" fn on_fault(_: c_int, info: *mut siginfo_t, _: *mut c_void) {
     let address = unsafe { (*info).si_addr() } as usize;
     // A thread that holds the lock touches no mapped file, so this is not one.
     let loans = LOANS.lock().unwrap_or_else(PoisonError::into_inner);
-    let loan = loans.iter().find(|loan| loan.0.contains(&address) && loan.1.strong_count() > 0);
+    let loan =
+        loans.list.iter().find(|loan| loan.0.contains(&address) && loan.1.strong_count() > 0);
     let flags = libc::MAP_FIXED | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
     let access = libc::PROT_READ | libc::PROT_WRITE;
     // SAFETY: the range is a mapping that the faulting thread keeps alive, and whose content may
@@ -54,22 +88,44 @@ extern "C" fn on_fault(_: c_int, info: *mut siginfo_t, _: *mut c_void) {
     }
 }
 
-/// [`guard`] for a [`SharedMemory`](flashrig_firmware::SharedMemory).
-pub(crate) fn guarded(memory: flashrig_firmware::SharedMemory) -> flashrig_firmware::SharedMemory {
+/// [`guard`] for a [`SharedMemory`].
+pub(crate) fn guarded(memory: SharedMemory) -> io::Result<SharedMemory> {
     let map = memory.mapping();
-    guard(map, map.as_ptr(), map.len());
-    memory
+    guard(map, map.as_ptr(), map.len()).map(|()| memory)
+}
+
+/// Readies a file for signals to or from the peer, for which nothing may wait.
+pub(crate) fn prepare_event(file: &File) -> io::Result<()> {
+    // A socket may be the peer's end of the connection, which would then never close. A write to a
+    // file on a disk waits whatever its flags say.
+    let is_pipe = FileType::from_raw_mode(fstat(file)?.st_mode) == FileType::Fifo;
+    if !is_pipe && fstatfs(file)?.f_type != ANONYMOUS_FILES {
+        return Err(io::Error::other("it is neither an event file nor a pipe"));
+    }
+    Ok(fcntl_setfl(file, fcntl_getfl(file)? | OFlags::NONBLOCK)?)
 }
 
 #[cfg(test)]
 mod tests {
-    use flashrig_firmware::{Bus, SharedMemory};
+    use flashrig_firmware::Bus;
+
+    use super::*;
+
+    #[test]
+    fn only_mappings_that_live_count() {
+        let (mut loans, owner) = (Loans { list: Vec::new(), bytes: 0 }, Arc::new(()));
+        let mut add = |owner| loans.add(0..4096, owner).is_ok();
+        assert!((0..MAX_MAPPINGS).all(|_| add(Arc::downgrade(&owner) as _)));
+        assert!(!add(Weak::<()>::new()));
+        drop(owner);
+        assert!(add(Weak::<()>::new()));
+    }
 
     #[test]
     fn memory_that_is_taken_back_reads_as_zeros() {
         let file = tempfile::tempfile().unwrap();
         file.set_len(8192).unwrap();
-        let memory = super::guarded(SharedMemory::map(&file, 0, 8192, true).unwrap());
+        let memory = SharedMemory::map(&file, 0, 8192, true).and_then(guarded).unwrap();
         memory.store(4096, 7).unwrap();
         file.set_len(0).unwrap();
         assert_eq!(memory.load(4096).unwrap(), 0);

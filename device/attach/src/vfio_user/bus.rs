@@ -5,6 +5,7 @@ use std::io;
 use std::ops::Range;
 
 use flashrig_firmware::{Bus, SharedMemory, Unmapped};
+use rustix::io::Errno;
 
 use crate::lent;
 
@@ -25,10 +26,10 @@ impl Window {
         size: u64,
         is_writable: bool,
     ) -> io::Result<Self> {
-        let end = address.checked_add(size).ok_or(io::ErrorKind::InvalidInput)?;
+        let end = address.checked_add(size).filter(|_| size > 0).ok_or(Errno::INVAL)?;
         Ok(Self {
             addresses: address..end,
-            memory: lent::guarded(SharedMemory::map(file, offset, size, is_writable)?),
+            memory: lent::guarded(SharedMemory::map(file, offset, size, is_writable)?)?,
         })
     }
 }
@@ -47,10 +48,10 @@ impl ClientBus {
     pub(super) fn add(&mut self, window: Window) -> io::Result<()> {
         let place = self.windows.partition_point(|w| w.addresses.end <= window.addresses.start);
         if self.windows.get(place).is_some_and(|next| next.addresses.start < window.addresses.end) {
-            return Err(io::Error::other("the mapping overlaps another"));
+            return Err(Errno::EXIST.into());
         }
         if self.windows.len() == MAX_WINDOWS {
-            return Err(io::Error::other("there are too many mappings"));
+            return Err(Errno::NOSPC.into());
         }
         self.windows.insert(place, window);
         Ok(())

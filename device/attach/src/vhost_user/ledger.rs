@@ -43,7 +43,7 @@ impl Ledger {
 
     pub(super) fn open(file: &File, offset: u64) -> io::Result<Self> {
         let mapped =
-            SharedMemory::map(file, offset, BYTES, true).map(crate::lent::guarded).map(Self);
+            SharedMemory::map(file, offset, BYTES, true).and_then(crate::lent::guarded).map(Self);
         mapped.ok().filter(|ledger| ledger.load(FORMAT_WORD) == FORMAT).ok_or_else(|| {
             io::Error::other("the inflight buffer is another back end's; restart the guest")
         })

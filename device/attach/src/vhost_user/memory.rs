@@ -20,7 +20,7 @@ pub(super) fn map(regions: &[VhostUserMemoryRegion], files: Vec<File>) -> io::Re
         let region = GuestRegionMmap::new(mapping, GuestAddress(region.guest_phys_addr))
             .ok_or_else(|| io::Error::other("a memory region ends past the last address"))?;
         let region = Arc::new(region);
-        crate::lent::guard(&region, start, bytes);
+        crate::lent::guard(&region, start, bytes)?;
         Ok(region)
     };
     let mut mapped = regions.iter().zip(files).map(map_one).collect::<io::Result<Vec<_>>>()?;

@@ -8,7 +8,6 @@ use std::time::Duration;
 use std::{io, thread};
 
 use rustix::event::{PollFd, PollFlags, poll};
-use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl};
 use rustix::io::{Errno, retry_on_intr};
 use vhost::VhostUserMemoryRegionBase as RegionBase;
 use vhost::vhost_user::message::{
@@ -64,9 +63,7 @@ fn not_offered<T>() -> Result<T> {
 
 /// Neither the firmware nor the kicks of other rings may wait for an event file.
 fn without_waiting(file: File) -> Result<Arc<File>> {
-    let flags = fcntl_getfl(&file).map_err(failed)?;
-    fcntl_setfl(&file, flags | OFlags::NONBLOCK).map_err(failed)?;
-    Ok(Arc::new(file))
+    crate::lent::prepare_event(&file).map(|()| Arc::new(file)).map_err(failed)
 }
 
 /// What the front end has said of a ring.
