@@ -127,7 +127,7 @@ fn reassemble<D: Drive>(
                  --force to overwrite {name}"
             ));
         }
-        behind |= Set::from(was_left_out || own.generation + 1 < newest.generation) << index;
+        behind |= Set::from(was_left_out || newest.since(&own) > 1) << index;
         places[index] = Some(member);
     }
     for spare in spares {
@@ -196,7 +196,9 @@ impl<D: Drive> Array<D> {
             Content::Member(superblock) => Some((member.name.clone(), *superblock)),
             _ => None,
         });
-        let (mut record, places) = match superblocks.max_by_key(|it| it.1.generation) {
+        // Of the two ways round from one to the other, time has taken the shorter.
+        let newest = superblocks.max_by(|(_, a), (_, b)| b.since(a).cmp(&a.since(b)));
+        let (mut record, places) = match newest {
             Some(newest) => reassemble(found, newest, options)?,
             None => create(found, options)?,
         };

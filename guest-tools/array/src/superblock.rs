@@ -9,6 +9,7 @@ use crate::{MAX_WIDTH, PAGE};
 
 const MAGIC: [u8; 8] = *b"FRARRAY\0";
 const VERSION: u32 = 1;
+const GENERATIONS: u64 = 1 << 63;
 pub(crate) const MAX_CHUNK_PAGES: u32 = 256;
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
@@ -19,8 +20,8 @@ pub(crate) struct Superblock {
     /// Of the whole page, with zero here.
     checksum: u32,
     pub(crate) identity: [u8; 16],
-    /// Counts the times that the superblocks were written.
-    pub(crate) generation: u64,
+    /// Counts the times that the superblocks were written, modulo [`GENERATIONS`].
+    generation: u64,
     rows: u64,
     /// From this row on, the stale members and unsynced parity cannot be relied on.
     pub(crate) repaired: u64,
@@ -55,6 +56,15 @@ impl Superblock {
     pub(crate) fn layout(&self) -> Layout {
         let (width, parity) = (self.width.into(), self.parity.into());
         Layout { width, parity, chunk_pages: self.chunk_pages, rows: self.rows }
+    }
+
+    pub(crate) fn advance(&mut self) {
+        self.generation = (self.generation + 1) % GENERATIONS;
+    }
+
+    /// How many generations it has come after `other`.
+    pub(crate) fn since(&self, other: &Self) -> u64 {
+        self.generation.wrapping_sub(other.generation) % GENERATIONS
     }
 
     pub(crate) fn has(&self, flag: u8) -> bool {
@@ -94,7 +104,7 @@ impl Superblock {
             && this.rows > 0
             && this.rows.is_multiple_of(this.chunk_pages.into())
             && this.repaired <= this.rows
-            && this.generation < 1 << 63;
+            && this.generation < GENERATIONS;
         if !is_sound {
             return Err("its superblock is damaged; leave the drive out, or erase it".into());
         } else if this.rows > (capacity / PAGE as u64).saturating_sub(RESERVED_PAGES) {

@@ -102,7 +102,7 @@ impl<D: Drive> Array<D> {
             && std::mem::take(&mut self.upkeep.must_record)
             && !self.has_failed()
         {
-            self.record.generation += 1;
+            self.record.advance();
             (self.upkeep.recording, self.upkeep.is_recording) = (self.record, true);
             self.begin(Slot::new(Work::Record, None, 0, 0, 0));
         }

@@ -7,6 +7,9 @@ use crate::error::{Result, damaged};
 use crate::extents::length;
 use crate::format::{BLOCK, ROOTS, Root, Sealed, Superblock, blocks_for, pad};
 
+/// Far below the epochs that are refused, so that a file system never counts its way to those.
+const RENUMBER_AT: u64 = 1 << 62;
+
 pub(crate) struct Checkpoints {
     layout: Superblock,
     root: Root,
@@ -47,6 +50,17 @@ impl Checkpoints {
 
     pub(crate) fn epoch(&self) -> u64 {
         self.root.epoch
+    }
+
+    /// Starts the epochs anew if they are high. The journals must be void.
+    pub(crate) fn renumber(&mut self, disk: &mut Disk) -> Result<()> {
+        if self.root.epoch < RENUMBER_AT {
+            return Ok(());
+        }
+        // Their old transactions would come alive again.
+        disk.zero(self.layout.journal(0).start..self.layout.area(0).start)?;
+        self.root.epoch = 0;
+        self.append(disk, Vec::new())
     }
 
     pub(crate) fn has_room_for(&self, records: &[u8]) -> bool {

@@ -98,6 +98,13 @@ impl Disk {
         })
     }
 
+    /// Starts a plain write of zeros.
+    pub(crate) fn zero(&mut self, blocks: Range<u64>) -> Result<()> {
+        self.guarded(|Self { volume, writes, .. }| {
+            volume.zero(offset(blocks.start), offset(length(&blocks))).map(|it| writes.push(it))
+        })
+    }
+
     /// Waits until those are durable.
     pub(crate) fn flush(&mut self) -> Result<()> {
         self.guarded(|Self { volume, writes, .. }| {

@@ -15,6 +15,7 @@ use crate::record::{Attributes, Ino, Record, entry_bytes, inode_bytes};
 
 /// The inode of the top directory.
 pub const ROOT: Ino = 1;
+pub(crate) const LAST_INO: Ino = (1 << 63) - 1;
 pub(crate) const LONGEST_NAME: usize = 255;
 pub(crate) const LONGEST_TARGET: usize = 4095;
 pub(crate) const LARGEST_FILE: u64 = i64::MAX as u64;
@@ -142,7 +143,7 @@ impl Tree {
         let is = |ino, kind| self.get(ino).is_ok_and(|inode| inode.attributes.kind() == kind);
         match record {
             Record::Inode(new @ Attributes { ino, size, .. }) => {
-                let is_sound = (ROOT..1 << 63).contains(&ino)
+                let is_sound = (ROOT..=LAST_INO).contains(&ino)
                     && size <= LARGEST_FILE
                     && new.kind() != FileType::Unknown;
                 match self.inodes.get_mut(&ino) {

@@ -8,6 +8,10 @@ use super::*;
 fn damage(page: &mut [u8], random: &mut Rng) {
     let first = pick(random, &[0, 32, 32, 32]);
     mutate(random, &mut page[first..72]);
+    repair_checksum(page);
+}
+
+fn repair_checksum(page: &mut [u8]) {
     page[12..16].fill(0);
     let checksum = crc_fast::crc32_iscsi(page);
     page[12..16].copy_from_slice(&checksum.to_le_bytes());
@@ -54,6 +58,26 @@ fn fuzz_array_superblocks() {
         rig.repair(&mut array);
         assert!(rig.read(&mut array, block) == Ok(vec![7; PAGE]));
         array.stop(&mut rig.clock).unwrap();
+        let mut array = rig.start(&order, &options).unwrap();
+        assert!(rig.read(&mut array, block) == Ok(vec![7; PAGE]));
         true
     });
+}
+
+#[test]
+fn the_last_generation_is_followed_by_a_newer_one() {
+    let (mut rig, options) = (Rig::new(3), options(5, Policy::Ioda));
+    rig.start(&[0, 1, 2], &options).unwrap().stop(&mut rig.clock).unwrap();
+    for disk in 0..3 {
+        let mut page = rig.peek(disk, 0);
+        page[32..40].copy_from_slice(&i64::MAX.to_le_bytes());
+        repair_checksum(&mut page);
+        rig.poke(disk, 0, &page);
+    }
+    let mut array = rig.start(&[1, 2], &options).unwrap();
+    assert!(rig.write(&mut array, 0, &[7; PAGE]).is_success());
+    array.stop(&mut rig.clock).unwrap();
+    // Member 0 has missed the write, and has the highest number.
+    let mut array = rig.start(&[0, 1, 2], &options).unwrap();
+    assert_eq!(rig.read(&mut array, 0), Ok(vec![7; PAGE]));
 }

@@ -139,6 +139,7 @@ impl FileSystem {
         };
         // The new epoch voids whatever a crash left in the journals.
         this.checkpoint()?;
+        this.checkpoints.renumber(&mut this.disk)?;
         Ok(this)
     }
 

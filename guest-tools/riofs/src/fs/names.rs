@@ -8,7 +8,7 @@ use rustix::io::Errno;
 use super::{FileSystem, Stat, now};
 use crate::error::Result;
 use crate::record::{Attributes, Ino, entry_bytes, inode_bytes};
-use crate::tree::{LONGEST_TARGET, Name, ROOT, check_name};
+use crate::tree::{LAST_INO, LONGEST_TARGET, Name, ROOT, check_name};
 
 impl FileSystem {
     /// Finds a name in a directory.
@@ -42,6 +42,7 @@ impl FileSystem {
     ) -> Result<Stat> {
         self.check_vacant(dir, name, inode_bytes(target))?;
         match like.kind() {
+            _ if self.last_ino == LAST_INO => Err(Errno::NOSPC),
             FileType::Symlink if target.is_empty() => Err(Errno::NOENT),
             FileType::Symlink if target.len() > LONGEST_TARGET => Err(Errno::NAMETOOLONG),
             FileType::Symlink => Ok(()),

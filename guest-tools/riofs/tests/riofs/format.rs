@@ -3,6 +3,7 @@
 use crc_fast::crc32_iscsi;
 use flashrig_fuzz::{mutate, pick, seal};
 use flashrig_riofs::{Attributes, Error, FileSystem, Order, ROOT};
+use rustix::io::Errno;
 
 use crate::{Bench, FILE, create, fsync};
 
@@ -10,6 +11,7 @@ use crate::{Bench, FILE, create, fsync};
 #[derive(Clone)]
 struct Image {
     version: u32,
+    epoch: u64,
     snapshot: Vec<u8>,
     transactions: [Vec<u8>; 2],
 }
@@ -58,13 +60,13 @@ impl Image {
         let (after, delete) =
             (b"\x06\x01\0\0\0\0\0\0\0".to_vec(), b"\x02\x03\0\0\0\0\0\0\0".to_vec());
         let transactions = [link.concat(), [after, entry(1, 0, b'x'), delete].concat()];
-        Self { version: 1, snapshot: root.concat(), transactions }
+        Self { version: 1, epoch: 7, snapshot: root.concat(), transactions }
     }
 
     /// Puts it on a volume with one stream, and returns the checkpoint's block.
     fn write(&self, bench: &Bench) -> u64 {
         let blocks = bench.volume().unwrap().capacity() / 4096;
-        let (id, epoch, area) = (0x1D, 7, 3 + blocks / 16 + blocks / 32);
+        let (id, epoch, area) = (0x1D, self.epoch, 3 + blocks / 16 + blocks / 32);
         let checksum = |bytes| u64::from(crc32_iscsi(&block(bytes))) << 32;
         let root = sealed(b"RioFS\0rt", &[id, epoch, 1, 1 | checksum(&self.snapshot)]);
         let mut all = vec![
@@ -159,6 +161,21 @@ fn contradictions_behind_good_checksums_are_found() {
 }
 
 #[test]
+fn counters_at_their_end_damage_nothing() {
+    let (bench, last) = (Bench::new(1, 1, &[]), (1 << 63) - 1);
+    let mut image = Image { epoch: last, ..Image::new() };
+    image.snapshot.extend([inode(last, 0, 0o100_644), entry(1, last, b'z')].concat());
+    image.write(&bench);
+    let mut fs = bench.mount();
+    assert_eq!(create(&mut fs, ROOT, "new", FILE), Err(Errno::NOSPC.into()));
+    fs.remove(ROOT, b"z", false).and_then(|()| fs.unmount()).unwrap();
+
+    let mut fs = bench.mount();
+    create(&mut fs, ROOT, "new", FILE).and_then(|_| fs.unmount()).unwrap();
+    assert_eq!(bench.check().unwrap().files, 3);
+}
+
+#[test]
 fn fuzz_riofs_superblocks_and_records() {
     flashrig_fuzz::run(300, |random| {
         let (bench, mut image) = (Bench::new(1, 1, &[]), Image::new());
@@ -178,8 +195,6 @@ fn fuzz_riofs_superblocks_and_records() {
             let mut block =
                 volume.read(blocks[0] * 4096, 4096).and_then(|it| volume.take(it)).unwrap();
             mutate(random, &mut block[8..bytes - 4]);
-            // A root's epoch would run out during this case, as that of no file system can.
-            block[23] &= if blocks[0] == 1 { 0xbf } else { 0xff };
             seal(&mut block[..bytes]);
             put(&bench, &Vec::from_iter(blocks.iter().map(|&number| (number, block.clone()))));
         }
@@ -197,8 +212,10 @@ fn fuzz_riofs_superblocks_and_records() {
                 let _ = fs.remove(ROOT, &name, false);
             }
         }
-        let new = create(&mut fs, ROOT, "new", FILE).unwrap();
-        fsync(&mut fs, new);
+        match create(&mut fs, ROOT, "new", FILE) {
+            Ok(new) => fsync(&mut fs, new),
+            Err(error) => assert_eq!(error, Errno::NOSPC.into()),
+        }
         fs.unmount().and_then(|()| bench.check()).unwrap();
         true
     });
