@@ -1,11 +1,14 @@
 //! A profile is refused, or makes a drive that works and prints as a profile like it.
 
+use flashrig_firmware::Firmware;
 use flashrig_firmware::profile::{Builder, built_in};
+use flashrig_flash::ConfigError;
 use flashrig_fuzz::{mutate_text, number, pick};
 
 use super::tiny;
 use crate::host::*;
 
+const MEMORY_LIMIT: u64 = 64 << 20;
 const WORDS: [&str; 20] = [
     "ns",
     "us",
@@ -34,8 +37,13 @@ fn fuzz_profiles() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let load = |text: &[u8]| {
         std::fs::write(&file, text).unwrap();
-        // A reserve would take all the memory that it says.
-        Builder::load(&file)?.set("memory.reserve", "0")?.build()
+        let builder = Builder::load(&file)?;
+        let flash = builder.clone().build()?.flash().clone();
+        // Without a limit, a drive takes all of its reserve if this machine has that much.
+        match flash.memory_reserve.min(flash.memory_limit.unwrap_or(u64::MAX)) {
+            ..=MEMORY_LIMIT => builder.build(),
+            _ => builder.set("memory.limit", &MEMORY_LIMIT.to_string())?.build(),
+        }
     };
     flashrig_fuzz::run(500, |random| {
         let name = random.choice(Vec::from_iter(built_in())).unwrap().0;
@@ -65,7 +73,14 @@ fn fuzz_profiles() {
         let Ok(profile) = load(&text) else { return false };
         assert_eq!(load(profile.to_toml().as_bytes()).unwrap().flash(), profile.flash());
 
-        let mut host = Host::of_profile(&profile);
+        let mut host = match Firmware::new(&profile, "test", true) {
+            Ok(firmware) => Host::of(firmware),
+            Err(error) => {
+                let is_limited = profile.flash().memory_limit.is_some();
+                assert!(matches!(error, ConfigError::OutOfMemory(_)) && is_limited, "{error}");
+                return false;
+            }
+        };
         host.add_queue(1, 64, 64);
         let blocks = profile.flash().capacity / u64::from(profile.block_size());
         // Predictable latency, and a place in an array with the drive's own window.
