@@ -131,7 +131,7 @@ impl Controller {
             return self.interrupts.point(queue, value.into(), self.transport.as_mut(), now);
         }
         match Register(offset) {
-            Register::CC => self.configure(value.into(), profile),
+            Register::CC => self.configure(Configuration::defined(value), profile),
             Register::PMRCTL => {
                 self.pmr = self.pmr.map(|control| control.with_en(PmrControl::from(value).en()));
             }

@@ -16,6 +16,12 @@ pub const ANY_CONTROLLER: u16 = 0xffff;
 /// The log page of a discovery controller.
 pub const DISCOVERY_LOG: LogPage = LogPage(0x70);
 
+/// The bit for changes of that log, in OAES and in the Asynchronous Event Configuration.
+pub const DISCOVERY_NOTICES: u32 = 1 << 31;
+
+/// The default of the Keep Alive Timer feature. Connect replaces it.
+pub const DEFAULT_KEEP_ALIVE_MS: u32 = 120_000;
+
 open_enum! {
     FabricsType(u8) {
         PROPERTY_SET = 0x00,

@@ -18,6 +18,7 @@ open_enum! {
         READ_RECOVERY_LEVEL = 0x12,
         PREDICTABLE_LATENCY = 0x13,
         PREDICTABLE_LATENCY_WINDOW = 0x14,
+        HOST_IDENTIFIER = 0x81,
         ARRAY = 0xd0,
         INTERRUPT_POLICY = 0xd1,
         FLOW_WEIGHT = 0xd4,

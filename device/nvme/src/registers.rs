@@ -104,6 +104,13 @@ pub struct Configuration {
     __: u8,
 }
 
+impl Configuration {
+    /// What a write leaves in the register, whose reserved bits read as zero.
+    pub fn defined(written: u32) -> Self {
+        Self::from(written & 0x00ff_fff1)
+    }
+}
+
 /// CSTS, controller status.
 #[bitfield(u32)]
 pub struct ControllerStatus {

@@ -10,7 +10,7 @@ use super::BUDGET;
 use super::capsule::Capsule;
 use super::queue::Queue;
 
-/// A host's ID and NQN, which each of its queues must repeat.
+/// A host's ID and NQN, which each of its queues repeats.
 pub(super) type Host = ([u8; 16], Vec<u8>);
 
 struct Link {

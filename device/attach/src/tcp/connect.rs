@@ -16,6 +16,7 @@ use zerocopy::FromBytes;
 
 use super::association::{Association, Host};
 use super::capsule::in_capsule;
+use super::features::Features;
 use super::queue::Queue;
 use super::{Target, lock};
 
@@ -39,6 +40,11 @@ pub(super) struct Request {
     host: Host,
 }
 
+pub(super) fn is_connect(pdu: &Pdu) -> bool {
+    let Connect { header, .. } = pdu.specific();
+    (header.opcode, header.fctype) == (AdminOpcode::FABRICS, FabricsType::CONNECT)
+}
+
 fn invalid(offset: usize, in_data: bool) -> Refusal {
     let parameter = InvalidParameter::new().with_ipo(offset as u16).with_in_data(in_data);
     (Status::CONNECT_INVALID_PARAMETERS, parameter.into_bits().into())
@@ -54,10 +60,8 @@ fn name(field: &[u8]) -> &[u8] {
 
 impl Request {
     pub(super) fn new(target: &Target, pdu: &Pdu, warn: impl Fn(String)) -> Result<Self, Refusal> {
-        let Connect { header, recfmt, qid, sqsize, .. } = pdu.specific();
-        let is_connect =
-            (header.opcode, header.fctype) == (AdminOpcode::FABRICS, FabricsType::CONNECT);
-        require(is_connect, (Status::COMMAND_SEQUENCE_ERROR, 0))?;
+        let Connect { recfmt, qid, sqsize, .. } = pdu.specific();
+        require(is_connect(pdu), (Status::COMMAND_SEQUENCE_ERROR, 0))?;
         require(recfmt == 0, (Status::CONNECT_INCOMPATIBLE_FORMAT, 0))?;
         let data = ConnectData::read_from_bytes(in_capsule(pdu).map_err(|status| (status, 0))?);
         let data = data.map_err(|_| (Status::DATA_SGL_LENGTH_INVALID, 0))?;
@@ -76,6 +80,13 @@ impl Request {
         require(fits, invalid(offset_of!(Connect, sqsize), false))?;
         require(qid != 0 || data.cntlid == ANY_CONTROLLER, no_such_controller())?;
         Ok(Self { drive, controller_id: data.cntlid, host: (data.hostid, host.into()) })
+    }
+
+    pub(super) fn features(&self) -> Features {
+        match self.drive {
+            Some(_) => Features::Drive { host_id: self.host.0 },
+            None => Features::Discovery { notices: 0 },
+        }
     }
 
     /// Hands the queue to its controller. There is none for discovery.
@@ -118,10 +129,13 @@ impl Request {
         let &port = port.ok_or(no_such_controller())?;
         let status = ControllerStatus::from(firmware.read_register(port, Register::CSTS.0));
         let association = firmware.transport::<Association>(port);
-        let is_own = association.host == Some(self.host) && association.has_queue(0);
-        require(is_own, no_such_controller())?;
-        let is_due = status.rdy() && !association.has_queue(queue.id);
-        require(is_due, (Status::COMMAND_SEQUENCE_ERROR, 0))?;
+        let owner = association.host.as_ref().filter(|_| association.has_queue(0));
+        let (id, nqn) = owner.ok_or(no_such_controller())?;
+        require(self.host.1 == *nqn, invalid(offset_of!(ConnectData, hostnqn), true))?;
+        let is_own = [*id, [0; 16]].contains(&self.host.0);
+        require(is_own, invalid(offset_of!(ConnectData, hostid), true))?;
+        require(status.rdy(), invalid(offset_of!(Connect, qid), false))?;
+        require(!association.has_queue(queue.id), (Status::COMMAND_SEQUENCE_ERROR, 0))?;
         Ok(port)
     }
 }

@@ -15,10 +15,11 @@ use flashrig_nvme::tcp::{
 };
 use flashrig_nvme::{Command, Status};
 
-use super::admin::{self, Properties};
 use super::capsule::Capsule;
-use super::connect::{Controller, Request};
+use super::connect::{Controller, Request, is_connect};
+use super::features::Features;
 use super::outbox::Outbox;
+use super::properties::Properties;
 use super::queue::Queue;
 use super::watchdog::Watchdog;
 use super::{Target, discovery};
@@ -63,6 +64,9 @@ struct Connection<'a> {
     /// Likewise, but a discovery controller is none of the firmware's.
     controller: Option<Controller>,
     properties: Properties,
+    features: Features,
+    /// Whether a discovery controller holds its one event request.
+    awaits_event: bool,
     watchdog: Watchdog,
 }
 
@@ -90,6 +94,8 @@ pub(super) fn serve(target: &Target, socket: TcpStream, peer: SocketAddr) {
         queue: None,
         controller: None,
         properties: Properties::default(),
+        features: Features::Discovery { notices: 0 },
+        awaits_event: false,
         watchdog: Watchdog::new(HANDSHAKE),
     };
     thread::scope(|scope| {
@@ -151,7 +157,9 @@ impl Connection<'_> {
                 Err(End::Fault(FatalError::DATA_LIMIT_EXCEEDED.into()))
             }
             (PduType::CAPSULE_CMD, Some(framing), None) => Ok(self.connect(pdu, framing)?),
-            (PduType::CAPSULE_CMD, _, Some(queue)) if queue.id != 0 => Ok(queue.push(pdu)?),
+            (PduType::CAPSULE_CMD, _, Some(queue)) if queue.id != 0 && !is_connect(pdu) => {
+                Ok(queue.push(pdu)?)
+            }
             (PduType::CAPSULE_CMD, _, Some(queue)) => self.administer(pdu, &queue.clone()),
             (PduType::H2C_DATA, _, Some(queue)) => Ok(queue.add_data(pdu)?),
             _ => Err(End::Fault(FatalError::SEQUENCE_ERROR.into())),
@@ -185,14 +193,16 @@ impl Connection<'_> {
         let Connect { header, qid, sqsize, kato, .. } = pdu.specific();
         let queue = Arc::new(Queue::new(qid, u32::from(sqsize) + 1, self.outbox.clone(), framing));
         let granted = match Request::new(self.target, pdu, |why| self.target.warn(self.peer, why)) {
-            Ok(request) => request.grant(self.target, queue.clone())?,
+            Ok(request) => {
+                self.features = request.features();
+                request.grant(self.target, queue.clone())?
+            }
             Err(refusal) => Err(refusal),
         };
         let answer = granted.map(|controller| {
             (self.queue, self.controller) = (Some(queue.clone()), controller);
             // The admin queue's timer watches over the whole association.
-            let limit = if qid == 0 { kato.into() } else { 0 };
-            self.watchdog = Watchdog::new(Duration::from_millis(limit));
+            self.watchdog = Watchdog::keep_alive(if qid == 0 { kato } else { 0 });
             controller.map_or(discovery::controller_id(self.peer), |c| c.port.controller_id())
         });
         queue.answer(header.cid, answer.map(u64::from), &[]);
@@ -204,14 +214,20 @@ impl Connection<'_> {
         let command: Command = pdu.specific();
         let (opcode, mut data) = (AdminOpcode(command.opcode), Vec::new());
         let answer = if opcode == AdminOpcode::FABRICS {
-            self.properties.access(self.target, self.controller, &pdu.specific())?
+            let answer = self.properties.access(self.target, self.controller, &pdu.specific())?;
+            self.awaits_event &= self.properties.is_enabled();
+            answer
         } else if !self.properties.is_enabled() {
             Err((Status::COMMAND_SEQUENCE_ERROR, 0))
-        } else if let Some(answer) = admin::keep_alive_feature(&command, &mut self.watchdog) {
-            answer
+        } else if self.features.takes(&command) {
+            let outcome = self.features.run(pdu, &mut self.watchdog, &mut data);
+            outcome.map(u64::from).map_err(|status| (status, 0))
         } else if self.controller.is_some() {
             return Ok(queue.push(pdu)?);
+        } else if opcode == AdminOpcode::ASYNC_EVENT_REQUEST && self.awaits_event {
+            Err((Status::EVENT_REQUEST_LIMIT_EXCEEDED, 0))
         } else if opcode == AdminOpcode::ASYNC_EVENT_REQUEST {
+            self.awaits_event = true;
             // The discovery log never changes, so there will be no event.
             queue.advance_head();
             return Ok(());

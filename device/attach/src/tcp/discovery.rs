@@ -38,7 +38,9 @@ pub(super) fn run(
             }
             let (offset, bytes) = (command.log_offset() as usize, command.log_bytes() as usize);
             capsule.holds(bytes)?;
-            let mut data = log(target, local).get(offset..).ok_or(Status::INVALID_FIELD)?.to_vec();
+            let log = log(target, local);
+            let rest = log.get(offset..).filter(|_| offset.is_multiple_of(4));
+            let mut data = rest.ok_or(Status::INVALID_FIELD)?.to_vec();
             data.resize(bytes, 0);
             Ok(data)
         }

@@ -5,13 +5,14 @@
 //! socket takes them at once, and leaves the rest to the connection's second thread.
 
 mod access;
-mod admin;
 mod association;
 mod capsule;
 mod connect;
 mod connection;
 mod discovery;
+mod features;
 mod outbox;
+mod properties;
 mod queue;
 mod watchdog;
 

@@ -7,13 +7,14 @@
 use std::io;
 use std::time::{Duration, Instant};
 
+use flashrig_firmware::Firmware;
 use flashrig_flash::Nanos;
 
 use super::Target;
 
 pub(super) struct Watchdog {
     /// Zero for none.
-    pub(super) limit: Duration,
+    limit: Duration,
     fed: Instant,
     suspected: Option<Nanos>,
 }
@@ -21,6 +22,16 @@ pub(super) struct Watchdog {
 impl Watchdog {
     pub(super) fn new(limit: Duration) -> Self {
         Self { limit, fed: Instant::now(), suspected: None }
+    }
+
+    /// The keep-alive timer that a host has asked for, rounded up as Identify says.
+    pub(super) fn keep_alive(milliseconds: u32) -> Self {
+        let step = u64::from(Firmware::KEEP_ALIVE_STEP_MS);
+        Self::new(Duration::from_millis(u64::from(milliseconds).next_multiple_of(step)))
+    }
+
+    pub(super) fn milliseconds(&self) -> u32 {
+        self.limit.as_millis().try_into().unwrap_or(u32::MAX)
     }
 
     pub(super) fn feed(&mut self) {

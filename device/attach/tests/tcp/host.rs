@@ -70,6 +70,8 @@ pub(crate) fn fields<const N: usize>(fields: &[(usize, &[u8])]) -> [u8; N] {
     bytes
 }
 
+pub(crate) const DISCOVERY: &str = "nqn.2014-08.org.nvmexpress.discovery";
+
 pub(crate) const WRITE: u8 = 1;
 pub(crate) const READ: u8 = 2;
 pub(crate) const IN_CAPSULE: u8 = 0x01;
@@ -81,13 +83,30 @@ pub(crate) fn io(opcode: u8, sgl: u8, bytes: u32) -> [u8; 64] {
     fields(&[(0, &[opcode, 0x40, 7, 0, 1]), (32, &length), (39, &[sgl]), (48, &blocks)])
 }
 
+/// An admin command with CDW10 and CDW11, and a buffer of so many bytes.
+pub(crate) fn admin(opcode: u8, cdw10: u32, cdw11: u32, bytes: u32) -> [u8; 64] {
+    let [cdw10, cdw11, length] = [cdw10, cdw11, bytes].map(u32::to_le_bytes);
+    fields(&[
+        (0, &[opcode, 0x40]),
+        (32, &length),
+        (39, &[BY_TRANSPORT]),
+        (40, &cdw10),
+        (44, &cdw11),
+    ])
+}
+
 /// A Connect command and its data.
 pub(crate) fn connect(nqn: &str, qid: u16, id: u16, kato: u32) -> ([u8; 64], [u8; 1024]) {
     let (qid, kato) = (qid.to_le_bytes(), kato.to_le_bytes());
     let start = [0x7f, 0x40, 0, 0, 1];
     let command =
         fields(&[(0, &start), (33, &[4]), (39, &[1]), (42, &qid), (44, &[127]), (48, &kato)]);
-    let data = [(16, &id.to_le_bytes()[..]), (256, nqn.as_bytes()), (512, b"nqn.test")];
+    let data = [
+        (0, &b"sixteen bytes id"[..]),
+        (16, &id.to_le_bytes()),
+        (256, nqn.as_bytes()),
+        (512, b"nqn.test"),
+    ];
     (command, fields(&data))
 }
 
@@ -171,10 +190,7 @@ impl Wire {
     pub(crate) fn assert_works(&mut self) {
         let block = [fastrand::u8(..); 512];
         let (mut write, mut read) = (io(WRITE, IN_CAPSULE, 512), io(READ, BY_TRANSPORT, 512));
-        // At an address that no fuzzer favours.
-        for command in [&mut write, &mut read] {
-            command[40..43].fill(0x5a);
-        }
+        (write[42], read[42]) = (1, 1);
         assert_eq!(self.run(&write, &block).0, 0);
         self.send(4, &read, &[]);
         assert_eq!(self.data(), block);

@@ -54,12 +54,26 @@ fn connect_names_the_wrong_field() {
     assert_eq!(wire.connect(&server.nqn, 65, id, 0), (0x4182, 42));
     assert_eq!(wire.connect(&server.nqn, 64, id, 0), (0, id.into()));
     assert_eq!(server.initialized(false).connect(&server.nqn, 64, id, 0).0, 0x400c);
+    assert_eq!(wire.connect(&server.nqn, 2, id, 0).0, 0x400c);
 
     // A reset takes the I/O queues, and leaves the admin queue.
     admin.configure(0);
     assert_eq!(wire.receive(), None);
     assert_eq!(admin.run(&KEEP_ALIVE, &[]).0, 0x400c);
-    assert_eq!(server.initialized(false).connect(&server.nqn, 1, id, 0).0, 0x400c);
+    assert_eq!(server.initialized(false).connect(&server.nqn, 1, id, 0), (0x4182, 42));
+}
+
+#[test]
+fn an_io_queue_repeats_its_hosts_name_and_may_leave_out_its_id() {
+    let server = Server::start(1);
+    let ((_admin, id), mut wire) = (server.admin(0), server.initialized(false));
+    let (command, data) = connect(&server.nqn, 1, id, 0);
+    let cases = [(512..513, 1, (0x4182, 0x1_0200)), (0..1, 1, (0x4182, 0x1_0000))];
+    for (field, byte, answer) in cases.into_iter().chain([(0..16, 0, (0, id.into()))]) {
+        let mut data = data;
+        data[field].fill(byte);
+        assert_eq!(wire.run(&command, &data), answer);
+    }
 }
 
 #[test]

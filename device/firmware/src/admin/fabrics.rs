@@ -1,8 +1,10 @@
 //! What a fabrics controller promises its host, and its transport has to keep.
 
 use flashrig_flash::Nanos;
-use flashrig_nvme::fabrics::DISCOVERY_NQN;
-use flashrig_nvme::identify::{IdentifyController, LogPageAttributes, SglSupport, padded};
+use flashrig_nvme::fabrics::{DISCOVERY_NOTICES, DISCOVERY_NQN};
+use flashrig_nvme::identify::{
+    ControllerAttributes, IdentifyController, LogPageAttributes, SglSupport, padded,
+};
 use flashrig_nvme::registers::VERSION;
 use flashrig_nvme::{Command, Completion, MEMORY_PAGE};
 
@@ -12,8 +14,6 @@ use crate::firmware::Firmware;
 
 const SEVERAL_CONTROLLERS: u8 = 1 << 1;
 const DISCOVERY_CONTROLLER: u8 = 2;
-/// In units of 100 ms.
-const KEEP_ALIVE_GRANULARITY: u16 = 10;
 /// Capsule sizes count in this many bytes.
 const CAPSULE_UNIT: usize = 16;
 
@@ -23,6 +23,9 @@ impl Firmware {
 
     /// The most bytes of data in a command capsule.
     pub const IN_CAPSULE_BYTES: usize = 16 << 10;
+
+    /// A keep-alive time-out is rounded up to a multiple of this.
+    pub const KEEP_ALIVE_STEP_MS: u32 = 1000;
 
     /// The drive's time at the last [`Self::advance`], for a transport's timers.
     pub fn now(&self) -> Nanos {
@@ -36,6 +39,7 @@ impl Firmware {
         (id.sn, id.mn) = (padded("discovery", b' '), padded(MODEL, b' '));
         (id.fr, id.subnqn) = (padded(REVISION, b' '), padded(DISCOVERY_NQN, 0));
         (id.cntlid, id.ver, id.cntrltype) = (controller_id, VERSION, DISCOVERY_CONTROLLER);
+        id.oaes = DISCOVERY_NOTICES;
         id.mdts = (MAX_TRANSFER / MEMORY_PAGE).ilog2() as u8;
         id.lpa = LogPageAttributes::new().with_extended_data(true).into();
         id
@@ -44,7 +48,8 @@ impl Firmware {
 
 pub(super) fn describe(id: &mut IdentifyController) {
     id.cmic = SEVERAL_CONTROLLERS;
-    id.kas = KEEP_ALIVE_GRANULARITY;
+    id.ctratt = ControllerAttributes::from(id.ctratt).with_extended_host_id(true).into();
+    id.kas = (Firmware::KEEP_ALIVE_STEP_MS / 100) as u16;
     id.maxcmd = Firmware::FABRICS_QUEUE_ENTRIES;
     id.sgls = SglSupport::new()
         .with_support(1)

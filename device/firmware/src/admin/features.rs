@@ -19,6 +19,11 @@ use crate::namespace::NAMESPACE_ID;
 use crate::profile::Profile;
 use crate::service::Work;
 
+/// Reserved in Get Features.
+const ALL_SENSORS: u8 = 0xf;
+/// The specification defines two workloads, beside none.
+const LAST_WORKLOAD: u8 = 2;
+
 /// The settings that are not kept where they act.
 pub(crate) struct Features {
     pub(crate) arbitration: Arbitration,
@@ -74,6 +79,11 @@ pub(super) fn get(call: &mut Call) -> Outcome {
     }
     let (profile, controller) = (&call.firmware.profile, &call.firmware.controllers[call.port]);
     let current = value(feature, argument, &controller.features, &controller.interrupts, profile)?;
+    let names_all_sensors = TemperatureThreshold::from(argument).tmpsel() == ALL_SENSORS;
+    require(
+        feature != Feature::TEMPERATURE_THRESHOLD || !names_all_sensors,
+        Status::INVALID_FIELD,
+    )?;
     let per_namespace = feature == Feature::ERROR_RECOVERY;
     require(!per_namespace || names_the_namespace(call), Status::INVALID_NAMESPACE)?;
     Ok(Reply::Done(match Select(cdw10.sel()) {
@@ -106,7 +116,8 @@ fn value(
         Feature::POWER_MANAGEMENT => features.power.into(),
         Feature::TEMPERATURE_THRESHOLD => {
             let which = TemperatureThreshold::from(argument);
-            which.with_tmpth(features.thresholds[threshold_index(which)?]).into()
+            let kelvin = features.thresholds[threshold_index(which)?];
+            TemperatureThreshold::new().with_thsel(which.thsel()).with_tmpth(kelvin).into()
         }
         Feature::ERROR_RECOVERY => features.error_recovery.into(),
         Feature::VOLATILE_WRITE_CACHE if profile.has_volatile_cache() => {
@@ -147,7 +158,7 @@ fn value(
 
 /// There is only the composite sensor, which "all sensors" includes.
 fn threshold_index(which: TemperatureThreshold) -> Result<usize, Status> {
-    require(matches!(which.tmpsel(), 0 | 0xf) && which.thsel() < 2, Status::INVALID_FIELD)?;
+    require(matches!(which.tmpsel(), 0 | ALL_SENSORS) && which.thsel() < 2, Status::INVALID_FIELD)?;
     Ok(which.thsel().into())
 }
 
@@ -171,10 +182,15 @@ pub(super) fn set(call: &mut Call) -> Outcome {
 
     let was_reporting = features.reports_temperature();
     match feature {
-        Feature::ARBITRATION => features.arbitration = new.into(),
+        Feature::ARBITRATION => {
+            let new = Arbitration::from(new);
+            let weights = Arbitration::new().with_lpw(new.lpw()).with_mpw(new.mpw());
+            features.arbitration = weights.with_hpw(new.hpw()).with_ab(new.ab());
+        }
         Feature::POWER_MANAGEMENT => {
-            require(PowerManagement::from(new).ps() == 0, Status::INVALID_FIELD)?;
-            features.power = PowerManagement::new().with_wh(PowerManagement::from(new).wh());
+            let new = PowerManagement::from(new);
+            require(new.ps() == 0 && new.wh() <= LAST_WORKLOAD, Status::INVALID_FIELD)?;
+            features.power = PowerManagement::new().with_wh(new.wh());
         }
         Feature::TEMPERATURE_THRESHOLD => {
             let new = TemperatureThreshold::from(new);

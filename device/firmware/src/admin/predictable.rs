@@ -1,13 +1,13 @@
 //! The features, logs and notices of the drive's NVM Set.
 
 use flashrig_flash::Tag;
-use flashrig_nvme::Status;
 use flashrig_nvme::admin::AsyncEvent;
 use flashrig_nvme::features::{Feature, FeatureCapabilities, FeaturesCdw10, Select};
 use flashrig_nvme::logs::{LogPage, SmartLog};
 use flashrig_nvme::predictable::{
     AggregateLog, EnduranceGroupLog, Events, NOTICES, NvmSetList, Thresholds, Window,
 };
+use flashrig_nvme::{Command, CommandFlags, Status};
 use zerocopy::IntoBytes;
 
 use super::{Call, Outcome, Reply, require};
@@ -35,6 +35,14 @@ fn check_set(call: &Call, feature: Feature) -> Result<(), Status> {
     require(feature == Feature::ARRAY || call.command.cdw11 as u16 == SET, Status::INVALID_FIELD)
 }
 
+/// Tools that know nothing of a feature's data give none.
+fn has_buffer(command: &Command) -> bool {
+    match CommandFlags::from(command.flags).psdt() {
+        0 => command.prp1 != 0 || command.prp2 != 0,
+        _ => command.sgl().length != 0,
+    }
+}
+
 pub(super) fn get(call: &mut Call, cdw10: FeaturesCdw10) -> Outcome {
     let feature = Feature(cdw10.fid());
     check_set(call, feature)?;
@@ -53,8 +61,7 @@ pub(super) fn get(call: &mut Call, cdw10: FeaturesCdw10) -> Outcome {
         Feature::PREDICTABLE_LATENCY => {
             let (is_enabled, data) =
                 state.map(|it| (it.is_enabled, it.thresholds)).unwrap_or_default();
-            // Tools that know nothing of the data give no buffer.
-            if call.command.prp1 != 0 || call.command.prp2 != 0 {
+            if has_buffer(call.command) {
                 call.send(data.as_bytes())?;
             }
             is_enabled.into()
@@ -81,7 +88,7 @@ pub(super) fn set(call: &mut Call, cdw10: FeaturesCdw10) -> Outcome {
         }
         Feature::PREDICTABLE_LATENCY => {
             let mut thresholds = Thresholds::default();
-            if command.prp1 != 0 || command.prp2 != 0 {
+            if has_buffer(command) {
                 let transport = &mut call.firmware.controllers[call.port].transport;
                 transport.locate_data(call.tag, command, size_of::<Thresholds>())?;
                 transport.read_data(call.tag, 0, thresholds.as_mut_bytes())?;

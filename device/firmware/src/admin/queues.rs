@@ -6,10 +6,13 @@ use flashrig_nvme::{Command, Completion, Status};
 use super::{Call, Outcome, Reply, require};
 use crate::controller::MAX_QUEUE_ENTRIES;
 use crate::service::Work;
-use crate::transport::{ADMIN_QUEUE, NewQueue, QueueId};
+use crate::transport::{NewQueue, QueueId};
 
 fn queue_id(call: &Call) -> Result<QueueId, Status> {
-    let id = QueueCdw10::from(call.command.cdw10).qid();
+    io_queue(call, QueueCdw10::from(call.command.cdw10).qid())
+}
+
+fn io_queue(call: &Call, id: QueueId) -> Result<QueueId, Status> {
     require((1..=call.firmware.profile.queues).contains(&id), Status::INVALID_QUEUE_ID)?;
     Ok(id)
 }
@@ -41,7 +44,7 @@ pub(super) fn create_submission(call: &mut Call) -> Outcome {
         (queue_id(call)?, entries::<Command>(call, size)?, call.command.prp1);
     let cdw11 = CreateSqCdw11::from(call.command.cdw11);
     require(cdw11.pc(), Status::INVALID_FIELD)?;
-    require(cdw11.cqid() != ADMIN_QUEUE, Status::COMPLETION_QUEUE_INVALID)?;
+    io_queue(call, cdw11.cqid())?;
     let queue = NewQueue::Submission { id, address, entries, completion_queue: cdw11.cqid() };
     call.controller().transport.create_queue(queue)?;
     call.controller().arbiter.queue_created(id, cdw11.qprio());

@@ -14,11 +14,18 @@ fn identify_controller() {
     let fields = [
         ("mdts", 77, 1, 8),
         ("ver", 80, 4, 0x1_0400),
+        ("oaes", 92, 4, 0x1000),
+        ("ctratt", 96, 4, 0x3c),
+        ("rrls", 100, 2, 0x8010),
         ("cntrltype", 111, 1, 1),
         ("oacs", 256, 2, 0x102),
         ("aerl", 259, 1, 3),
+        ("frmw", 260, 1, 3),
         ("lpa", 261, 1, 7),
+        ("elpe and npss", 262, 2, 63),
         ("wctemp", 266, 2, 343),
+        ("cctemp", 268, 2, 358),
+        ("nsetidmax and endgidmax", 338, 4, 0x1_0001),
         ("sqes and cqes", 512, 2, 0x4466),
         ("nn", 516, 4, 1),
         ("oncs", 520, 2, 0x1d),
@@ -79,11 +86,28 @@ fn features_keep_their_values_until_a_reset() {
 }
 
 #[test]
+fn reserved_bits_read_as_zero() {
+    let mut host = Host::bare(&[]);
+    let features = [(1, !0, 0xffff_ff07), (2, 0xffff_ff40, 0x40), (4, 0xffd0_0100, 0x10_0100)];
+    for (feature, written, read) in features {
+        assert_eq!(host.set_feature(feature, written).status, 0, "{feature}");
+        assert_eq!(host.get_feature(feature, written).result, read, "{feature}");
+    }
+    host.set(0x14, 0xff46_000f);
+    assert_eq!(host.get(0x14), 0x46_0001);
+}
+
+#[test]
 fn wrong_features_are_refused() {
     let mut host = Host::bare(&[("controller.queues", "4"), ("cache.size", "0")]);
-    for (feature, value) in [(0x7f, 0), (2, 1), (4, 1 << 16), (6, 1), (7, 0xffff), (9, 5)] {
+    let wrong =
+        [(0x7f, 0), (2, 1), (2, 3 << 5), (4, 1 << 16), (6, 1), (7, 0xffff), (9, 5), (0x81, 1)];
+    for (feature, value) in wrong {
         assert_eq!(host.set_feature(feature, value).status, 0x02, "{feature}");
     }
+    // Only Set Features can name all sensors.
+    let all = [host.set_feature(4, 0xf_0160), host.get_feature(4, 0xf_0000)];
+    assert_eq!(all.map(|done| done.status), [0, 0x02]);
     assert_eq!(host.set_feature(1 << 31 | 1, 0).status, 0x10d);
     assert_eq!(host.admin(Cmd::new(0x09).dw(1, 1).dw(10, 1)).status, 0x10f);
     assert_eq!(host.set_feature(7, 0x0010_0010).result, 0x0003_0003);

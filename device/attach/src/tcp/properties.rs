@@ -1,19 +1,15 @@
-//! The admin commands that the firmware never sees: properties and the keep-alive timer.
+//! A controller's registers, as fabrics commands reach them.
 
 use std::io;
-use std::time::Duration;
 
 use flashrig_firmware::Firmware;
-use flashrig_nvme::admin::AdminOpcode;
+use flashrig_nvme::Status;
 use flashrig_nvme::fabrics::{FabricsType, Property};
-use flashrig_nvme::features::{Feature, FeatureCapabilities, FeaturesCdw10, Select};
 use flashrig_nvme::registers::{Capabilities, Configuration, ControllerStatus, Register, VERSION};
-use flashrig_nvme::{Command, Status};
 
 use super::Target;
 use super::connect::Controller;
 use super::queue::Answer;
-use super::watchdog::Watchdog;
 
 /// The firmware's own CAP also tells of PCIe.
 const CAPABILITIES: Capabilities = Capabilities::new()
@@ -48,7 +44,7 @@ impl Properties {
             (GET, Register::CSTS, 0) => self.status(target, controller)?.into(),
             (FabricsType::PROPERTY_SET, Register::CC, 0) => {
                 let value = property.value as u32;
-                self.0 = value.into();
+                self.0 = Configuration::defined(value);
                 if let Some(Controller { drive, port }) = controller {
                     target.with_drive(drive, move |d| d.write_register(port, register.0, value))?;
                 }
@@ -67,26 +63,4 @@ impl Properties {
         let shutdown = if self.0.shn() == 0 { 0 } else { ControllerStatus::SHUTDOWN_COMPLETE };
         Ok(ControllerStatus::new().with_rdy(self.0.en()).with_shst(shutdown).into())
     }
-}
-
-/// Answers Get Features and Set Features, if they concern the keep-alive timer.
-pub(super) fn keep_alive_feature(command: &Command, timer: &mut Watchdog) -> Option<Answer> {
-    let cdw10 = FeaturesCdw10::from(command.cdw10);
-    if Feature(cdw10.fid()) != Feature::KEEP_ALIVE_TIMER {
-        return None;
-    }
-    Some(match (AdminOpcode(command.opcode), Select(cdw10.sel())) {
-        (AdminOpcode::SET_FEATURES, _) if cdw10.sv() => Err((Status::FEATURE_NOT_SAVEABLE, 0)),
-        (AdminOpcode::SET_FEATURES, _) => {
-            timer.limit = Duration::from_millis(command.cdw11.into());
-            Ok(0)
-        }
-        (AdminOpcode::GET_FEATURES, Select::CURRENT) => Ok(timer.limit.as_millis() as u64),
-        (AdminOpcode::GET_FEATURES, Select::DEFAULT | Select::SAVED) => Ok(0),
-        (AdminOpcode::GET_FEATURES, Select::CAPABILITIES) => {
-            Ok(FeatureCapabilities::new().with_changeable(true).into_bits().into())
-        }
-        (AdminOpcode::GET_FEATURES, _) => Err((Status::INVALID_FIELD, 0)),
-        _ => return None,
-    })
 }
