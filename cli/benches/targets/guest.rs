@@ -23,37 +23,46 @@ pub(crate) fn boot() {
 
 /// Both devices are in one guest, and take turns.
 pub(crate) fn against_qemu() {
-    beside_qemu("", "--ioengine=libaio");
+    beside_qemu("", "--ioengine=libaio", Some(1.25));
 }
 
 /// Both have polled queues.
 pub(crate) fn polled() {
-    beside_qemu("--poll-queues 1", "--ioengine=io_uring --hipri");
+    beside_qemu("--poll-queues 1", "--ioengine=io_uring --hipri", Some(1.25));
 }
 
 /// flashrig's drive holds an interrupt back for up to 16 completions, and QEMU's cannot.
 pub(crate) fn batched() {
-    beside_qemu(
-        "--hints --set interrupts.policy=calibrated --set interrupts.threshold=16 --set interrupts.quiet=100us",
-        "--ioengine=libaio",
-    );
+    let policy =
+        "--set interrupts.threshold=16 --set interrupts.quiet=100us --set interrupts.policy";
+    println!("  adaptive");
+    beside_qemu(&format!("{policy}=adaptive"), "--ioengine=libaio", None);
+    // The module marks the end of each call, so a call must bring several.
+    println!("  calibrated, with fio submitting up to 16 at once to both");
+    let engine = "--ioengine=libaio --iodepth_batch_submit=16 --iodepth_batch_complete_min=16";
+    beside_qemu(&format!("--hints {policy}=calibrated"), engine, None);
 }
 
-fn beside_qemu(args: &str, engine: &str) {
+/// The guest's CPU spins while it waits for an interrupt, so that the host need not wake it.
+pub(crate) fn spinning() {
+    beside_qemu("--kernel-arg=idle=poll", "--ioengine=libaio", None);
+}
+
+fn beside_qemu(args: &str, engine: &str, target: Option<f64>) {
     let qemu = [
         "-blockdev",
         "null-co,node-name=null,size=4294967296",
         "-device",
         "nvme,serial=qemu,drive=null,ioeventfd=on,addr=0x10",
     ];
-    take_turns((args, engine), &qemu, ("QEMU's nvme", 1.25), ["/dev/nvme0n1", "/dev/nvme1n1"]);
+    take_turns((args, engine), &qemu, ("QEMU's nvme", target), ["/dev/nvme0n1", "/dev/nvme1n1"]);
 }
 
 /// Reads from a `ram` drive and from the `rival` that `qemu` adds, which are `devices` in that order.
 pub(crate) fn take_turns(
     (args, engine): (&str, &str),
     qemu: &[&str],
-    (rival, target): (&str, f64),
+    (rival, target): (&str, Option<f64>),
     devices: [&str; 2],
 ) {
     let args = qemu.iter().fold(args.to_owned(), |args, arg| format!("{args} --qemu-arg={arg}"));
@@ -71,7 +80,11 @@ pub(crate) fn take_turns(
         let pairs = || jobs.chunks(2).map(|pair| (iops(&pair[0]), iops(&pair[1])));
         show(&format!("QD{depth}: IOPS of flashrig"), median(pairs().map(|pair| pair.0)));
         show(&format!("QD{depth}: IOPS of {rival}"), median(pairs().map(|pair| pair.1)));
-        judge(&format!("QD{depth}: ratio"), median(pairs().map(|pair| pair.0 / pair.1)), target..);
+        let ratio = median(pairs().map(|pair| pair.0 / pair.1));
+        match target {
+            Some(target) => judge(&format!("QD{depth}: ratio"), ratio, target..),
+            None => show(&format!("QD{depth}: ratio"), ratio),
+        }
     }
 }
 

@@ -6,20 +6,23 @@ use crate::common::*;
 use crate::host::bench;
 use crate::{judge, median, show};
 
-/// How late a thread that only spins sees a deadline every 10 us, at p99, beside another such.
-fn bare_jitter() -> f64 {
+/// How late a thread that only spins sees a deadline every 10 us, beside another such: the p99 in
+/// microseconds, and the percentage that it sees over 10 us late.
+fn bare_jitter() -> [f64; 2] {
     let spin = || {
         let start = Instant::now();
         let late = (1..=100_000).map(|number| {
             let due = start + Duration::from_micros(10 * number);
             std::iter::repeat_with(Instant::now).find(|&now| now >= due).unwrap() - due
         });
-        let mut late = Vec::from_iter(late);
-        late.sort();
-        late[99_000].as_secs_f64() * 1e6
+        let mut late = Vec::from_iter(late.map(|late| late.as_secs_f64() * 1e6));
+        late.sort_by(f64::total_cmp);
+        [late[99_000], late.iter().filter(|&&late| late > 10.0).count() as f64 / 1e3]
     };
     let neighbour = std::thread::spawn(spin);
-    spin().max(neighbour.join().unwrap())
+    let (own, other) = (spin(), neighbour.join().unwrap());
+    // The better of the two, which flatters the rival and not the firmware.
+    if own[0] < other[0] { own } else { other }
 }
 
 /// At the least depth that gives half of the drive's throughput.
@@ -32,7 +35,9 @@ fn half_load(load: &str) -> String {
 }
 
 pub(crate) fn at_half_load() {
-    show("a bare spinning thread: p99, us", median([(); 5].map(|()| bare_jitter())));
+    let bare = [(); 5].map(|()| bare_jitter());
+    show("a bare spinning thread: p99, us", median(bare.map(|run| run[0])));
+    show("  % of its deadlines that it sees over 10 us late", median(bare.map(|run| run[1])));
     let writes = "--capacity 512MiB --precondition steady --rw randwrite --set cache.size=0";
     let reads = half_load("--capacity 512MiB --precondition fill");
     for (what, load) in [

@@ -11,6 +11,7 @@ mod lateness;
 mod replay;
 mod riofs;
 mod scaling;
+mod stalls;
 mod tcp;
 mod vhost_user;
 
@@ -21,6 +22,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("virtual", host::virtual_time),
     ("copy", copy::against_memcpy),
     ("real", lateness::at_half_load),
+    ("stalls", stalls::own),
     ("threads", scaling::threads),
     ("ten-times", scaling::ten_times),
     ("idle", host::idle),
@@ -31,6 +33,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("guest", guest::against_qemu),
     ("polled", guest::polled),
     ("batched", guest::batched),
+    ("spinning", guest::spinning),
     ("slowdown", guest::slowdown),
     ("real-drive", guest::real_drive),
     ("vhost-user", vhost_user::compare),

@@ -27,7 +27,7 @@ pub(crate) fn compare() {
     take_turns(
         ("--attach vhost-user", "--ioengine=libaio"),
         &qemu,
-        ("qemu-storage-daemon", 1.0),
+        ("qemu-storage-daemon", Some(1.0)),
         ["/dev/vda", "/dev/vdb"],
     );
 }
