@@ -14,16 +14,20 @@ echo "flashrig: mounting the root disk"
 modules=/modules
 [ -d /own-modules ] && modules=/own-modules
 for module in "$modules"/*; do
+    # insmod does not read the kernel's command line. Disks that are found together get their names
+    # in any order, so the user's could become /dev/sda.
+    case $module in *-scsi_mod.ko*) options=scan=manual ;; *) options= ;; esac
     # An accelerated checksum refuses a CPU that lacks its instruction; the generic one serves.
-    [ ! -e "$module" ] || insmod "$module" || true
+    [ ! -e "$module" ] || insmod "$module" ${options:+"$options"} || true
 done
 if [ ! -d /sys/class/scsi_host/host0 ] || [ ! -d /sys/class/virtio-ports ]; then
     echo "flashrig: the kernel lacks VIRTIO_PCI, SCSI_VIRTIO or VIRTIO_CONSOLE; build them in, or give --modules"
     exit 1
 fi
-# The kernel's own scan would try all 256 targets.
 echo "0 0 0" >/sys/class/scsi_host/host0/scan
 until [ -b /dev/sda ]; do usleep 500; done
+# Adapters that the command loads find their disks as usual.
+echo async >/sys/module/scsi_mod/parameters/scan || true
 mount -t ext4 -o noatime,noinit_itable /dev/sda /root
 
 mkdir /dev/pts /dev/shm

@@ -29,11 +29,13 @@ fn the_command_runs_on_the_users_kernel_and_disk() {
     let own =
         format!("run --timeout 3m {share} --kernel bzImage --modules modules --disk disk -- sh -c");
     let script = "cat /marker; echo changed >/marker; sync; pwd; ls /dev/nvme0n1 /lib/modules 2>&-; \
-                  grep -c '^modules .* 9p' /proc/mounts; exit 3";
+                  grep -c '^modules .* 9p' /proc/mounts; \
+                  dmesg | grep -om1 -E 'EXT4-fs .sda.|0:0:1:0'; exit 3";
     let ended = run(flashrig(&own).arg(script).current_dir(&dir));
+    // The root is mounted before the user's disk is seen, or that could take its name.
     assert_eq!(
         (ended.status, &*ended.stdout),
-        (Some(3), "mine\n/share\n/dev/nvme0n1\n1\n"),
+        (Some(3), "mine\n/share\n/dev/nvme0n1\n1\nEXT4-fs (sda)\n"),
         "{ended:?}"
     );
     assert!(std::fs::read(dir.path().join("disk")).unwrap() == before);
