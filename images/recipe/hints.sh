@@ -2,6 +2,14 @@
 # Builds guest-kmod, whose sources are in this directory. Arguments: the name and version of the
 # package with the guest kernel's headers, which brings the compiler that built that kernel.
 
+out=$PWD/out
+if [[ $PWD == *[!a-zA-Z0-9/._-]* ]]; then
+    # Kbuild fails under a path with a space, a colon or the like.
+    plain=$(mktemp -d /tmp/flashrig-hints.XXXXXX) || exit
+    trap 'rm -rf "$plain"' EXIT
+    cp ./* "$plain" && mkdir out && cd "$plain" || exit
+fi
+
 . ./extract.sh
 
 release=${1#linux-headers-}
@@ -32,4 +40,4 @@ mv Kbuild ./*.[ch] module/
 unset MAKEFLAGS MAKELEVEL MFLAGS
 PATH=$PWD/tools:$PATH
 make -j"$(nproc)" -C "$headers" M="$PWD/module" CONFIG_DEBUG_INFO_BTF_MODULES= modules
-x86_64-linux-gnu-strip --strip-debug -o out/flashrig_hints.ko module/flashrig_hints.ko
+x86_64-linux-gnu-strip --strip-debug -o "$out/flashrig_hints.ko" module/flashrig_hints.ko
