@@ -163,10 +163,12 @@ pub(crate) fn progress(message: &str) {
 
 /// The keyring that verifies trixie, if the host has one.
 pub(crate) fn keyring() -> Option<PathBuf> {
+    let fits =
+        |name: &str| name.starts_with("debian-archive-trixie-") && !name.contains("security");
     ["/usr/share/keyrings", "/etc/apt/trusted.gpg.d"]
         .iter()
         .flat_map(|dir| fs::read_dir(dir).into_iter().flatten().flatten())
-        .find(|file| file.file_name().to_string_lossy().starts_with("debian-archive-trixie-"))
+        .find(|file| fits(&file.file_name().to_string_lossy()))
         .map(|file| file.path())
 }
 
