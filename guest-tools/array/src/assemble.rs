@@ -92,6 +92,26 @@ fn create<D: Drive>(found: Found<D>, options: &Options) -> Result<Plan<D>, Error
     Ok((record, found.into_iter().map(|(member, _)| Some(member)).collect()))
 }
 
+/// The superblock that tells the array's state, with its drive's name. None if there is no member.
+fn newest<D>(found: &Found<D>) -> Option<(String, Superblock)> {
+    let superblocks = found.iter().filter_map(|(member, content)| match content {
+        Content::Member(superblock) => Some((&member.name, superblock)),
+        _ => None,
+    });
+    // Of the two ways round from one to the other, time has taken the shorter.
+    let latest @ (_, last) =
+        superblocks.clone().max_by(|(_, a), (_, b)| b.since(a).cmp(&a.since(b)))?;
+    // A start that was cut short may have reached that member alone. If the others have run without
+    // it since, they need not have passed its generation.
+    let has_left_it_out = |own: &Superblock| {
+        own.missing & !last.stale & 1 << last.index != 0
+            && last.missing & 1 << own.index == 0
+            && last.since(own) <= 1
+    };
+    let others = superblocks.filter(|it| has_left_it_out(it.1)).min_by_key(|it| last.since(it.1));
+    others.or(Some(latest)).map(|(name, superblock)| (name.clone(), *superblock))
+}
+
 fn reassemble<D: Drive>(
     found: Found<D>,
     (newest_name, newest): (String, Superblock),
@@ -192,13 +212,7 @@ impl<D: Drive> Array<D> {
             }
         }
         let slots = found.iter().map(|it| it.0.drive.info().depth).min().expect("there are drives");
-        let superblocks = found.iter().filter_map(|(member, content)| match content {
-            Content::Member(superblock) => Some((member.name.clone(), *superblock)),
-            _ => None,
-        });
-        // Of the two ways round from one to the other, time has taken the shorter.
-        let newest = superblocks.max_by(|(_, a), (_, b)| b.since(a).cmp(&a.since(b)));
-        let (mut record, places) = match newest {
+        let (mut record, places) = match newest(&found) {
             Some(newest) => reassemble(found, newest, options)?,
             None => create(found, options)?,
         };

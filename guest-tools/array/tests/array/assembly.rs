@@ -127,6 +127,29 @@ fn a_member_that_missed_writes_is_rebuilt_and_not_believed() {
 }
 
 #[test]
+fn a_member_whose_start_reached_no_other_is_not_believed() {
+    for (torn_starts, order) in [(1, [1, 2, 0]), (1, [0, 1, 2]), (2, [0, 1, 2])] {
+        let (mut rig, any) = (Rig::new(3), Options::default());
+        filled(&mut rig, &[0, 1, 2], 5, 1);
+        let others = [1, 2].map(|disk| (disk, rig.peek(disk, 0)));
+        for _ in 0..torn_starts {
+            drop(rig.start(&[0, 1, 2], &any).unwrap());
+            rig.drain();
+            others.iter().for_each(|(disk, superblock)| rig.poke(*disk, 0, superblock));
+        }
+        let mut array = rig.start(&[1, 2], &any).unwrap();
+        assert_eq!(rig.write(&mut array, 0, &[2; 12 * PAGE]), Status::SUCCESS);
+        drop(array);
+
+        refused(&mut rig, &order, &any, "not stopped cleanly");
+        let mut array = rig.start(&order, &forced()).unwrap();
+        rig.repair(&mut array);
+        let is_new = (0..12).all(|block| rig.read(&mut array, block) == Ok(vec![2; PAGE]));
+        assert!(is_new, "after {torn_starts} torn starts, in the order {order:?}");
+    }
+}
+
+#[test]
 fn halves_that_ran_apart_are_not_joined() {
     let mut rig = Rig::new(4);
     filled(&mut rig, &[0, 1, 2, 3], 6, 1);
