@@ -162,7 +162,6 @@ pub(crate) fn replay(args: &Args) -> Outcome {
     }
     options.check_report()?;
     let mut source = args.source()?;
-    log::info!("{}: {}", source.name, source.reading);
     let mut replay = Replay::default();
     replay.pace = args.pace(source.reading.time_unit.is_some())?;
     replay.data_seed = (!options.no_data).then_some(options.drive.seed);

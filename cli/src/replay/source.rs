@@ -57,6 +57,7 @@ impl Source {
         }
         let trace = Trace::new(&name, file.try_clone()?, &options)?;
         let (reading, shift) = (trace.reading(), Nanos::ZERO);
+        log::info!("{name}: {reading}");
         Ok(Self {
             name,
             reading,

@@ -47,3 +47,12 @@ fn wrong_calls_are_refused_before_the_run() {
         assert!(ended.status == Some(2) && ended.stderr.contains(mend), "{ended:?}");
     }
 }
+
+#[test]
+fn ioda_says_how_it_reads_a_trace_and_refuses_one_without_reads() {
+    let dir = tempfile::tempdir().unwrap();
+    fs::write(dir.path().join("writes"), "1000 0 8 8 0\n2000 0 16 8 0\n").unwrap();
+    let ended = run(flashrig("experiment ioda --trace writes --out out").current_dir(&dir));
+    let said = ["time unit ns", "has no reads"].map(|text| ended.stderr.contains(text));
+    assert!(ended.status == Some(2) && said == [true; 2], "{ended:?}");
+}

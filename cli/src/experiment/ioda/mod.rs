@@ -11,6 +11,7 @@ use std::thread;
 
 use flashrig_array::{Policy, Window};
 use flashrig_drive::Nanos;
+use flashrig_workload::trace::Op;
 use serde::Serialize;
 use serde_json::json;
 
@@ -106,6 +107,11 @@ fn of_trace(source: Source) -> anyhow::Result<Load> {
     if requests.len() > MOST_REQUESTS {
         return Err(wrong_input(format!(
             "{name} has over {MOST_REQUESTS} requests; give a part of it"
+        )));
+    }
+    if !requests.iter().any(|request| request.op == Op::Read) {
+        return Err(wrong_input(format!(
+            "{name} has no reads, whose latency this experiment compares"
         )));
     }
     Ok(Load { name, rate: "trace", requests: Requests::Trace(requests) })
