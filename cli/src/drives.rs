@@ -11,7 +11,8 @@ use flashrig_flash::Precondition;
 use crate::attachments::numbered;
 use crate::exit::wrong_input;
 use crate::state::{self, StateDir};
-use crate::{command_log, femu, output, stats};
+use crate::values::key_and_value;
+use crate::{command_log, femu, output};
 
 const HEADING: &str = "Drive options";
 
@@ -31,11 +32,6 @@ pub(crate) struct Overrides {
     /// Override one profile key; can be repeated
     #[arg(long, value_name = "KEY=VALUE", value_parser = key_and_value, help_heading = HEADING)]
     set: Vec<(String, String)>,
-}
-
-pub(crate) fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
-    let (key, value) = text.split_once('=').ok_or("give KEY=VALUE, such as nand.read=40us")?;
-    Ok((key.into(), value.into()))
 }
 
 impl Overrides {
@@ -122,7 +118,7 @@ impl DriveOptions {
         let source =
             self.profile.clone().or(self.overrides.base()).or(stored).unwrap_or("default".into());
         let profile = self.overrides.apply(Builder::load(source)?)?;
-        self.command_log.as_deref().map(stats::check_writable).transpose()?;
+        self.command_log.as_deref().map(output::check_writable).transpose()?;
         self.start().check(profile.flash())?;
         Ok(profile)
     }

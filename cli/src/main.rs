@@ -25,11 +25,14 @@ mod report;
 mod riofs;
 mod run;
 mod serve;
+mod signals;
 mod state;
 mod stats;
 mod top;
 mod tw;
+mod values;
 mod vendor_log;
+mod warnings;
 
 use std::path::PathBuf;
 use std::process::ExitCode;

@@ -127,7 +127,7 @@ pub(crate) fn ordered(action: &Action) -> Outcome {
             return Ok(0);
         }
     };
-    output::print(&format!("{report:#}\n")).map(|()| 0)
+    output::print_json(&report).map(|()| 0)
 }
 
 fn streams(recovery: &Recovery) -> Value {

@@ -1,10 +1,15 @@
-//! Results go to stdout, and everything else to stderr.
+//! Results go to stdout or to the files that were asked for, and everything else to stderr.
 
+use std::fs::{self, OpenOptions};
 use std::io::{self, IsTerminal, Write};
+use std::path::Path;
 
 use anyhow::Context;
 use indicatif::{ProgressBar, ProgressStyle};
 use log::{Level, LevelFilter, Log, Metadata, Record};
+use serde_json::Value;
+
+use crate::exit::wrong_input;
 
 struct Stderr;
 
@@ -42,11 +47,31 @@ pub(crate) fn print(text: &str) -> anyhow::Result<()> {
     print_bytes(text.as_bytes())
 }
 
+pub(crate) fn print_json(json: &Value) -> anyhow::Result<()> {
+    print(&format!("{json:#}\n"))
+}
+
 pub(crate) fn print_bytes(bytes: &[u8]) -> anyhow::Result<()> {
     match io::stdout().write_all(bytes).and_then(|()| io::stdout().flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         result => result.context("cannot write to stdout"),
     }
+}
+
+/// Fails now rather than after the run, and leaves the file's content alone.
+pub(crate) fn check_writable(path: &Path) -> anyhow::Result<()> {
+    let existed = fs::symlink_metadata(path).is_ok();
+    let opened = OpenOptions::new().append(true).create(true).open(path);
+    opened.map_err(|error| wrong_input(format!("cannot write {}: {error}", path.display())))?;
+    if !existed {
+        fs::remove_file(path)?;
+    }
+    Ok(())
+}
+
+pub(crate) fn save_json(json: &Value, path: &Path) -> anyhow::Result<()> {
+    fs::write(path, format!("{json:#}\n"))
+        .with_context(|| format!("cannot write {}", path.display()))
 }
 
 /// A bar on a terminal, and a line for each quarter elsewhere.

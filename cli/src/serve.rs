@@ -14,7 +14,7 @@ use signal_hook::iterator::Signals;
 use crate::attachments::{ivshmem, nvme, quoted, tcp, vhost_user};
 use crate::drives::{self, DriveOptions};
 use crate::exit::Outcome;
-use crate::{control, output, stats};
+use crate::{control, output, stats, warnings};
 
 #[derive(clap::Args)]
 #[command(group(ArgGroup::new("attachment").required(true).multiple(true)))]
@@ -55,7 +55,7 @@ pub(crate) struct Args {
 pub(crate) fn serve(args: &Args) -> Outcome {
     let profile = args.drive.profile()?;
     args.tcp.check()?;
-    args.stats.as_deref().map(stats::check_writable).transpose()?;
+    args.stats.as_deref().map(output::check_writable).transpose()?;
     let serial = if args.child { drives::SERIAL.into() } else { serial_for(args)? };
     let drives = args.drive.build(&profile, &serial, !args.no_data)?;
 
@@ -90,9 +90,9 @@ pub(crate) fn serve(args: &Args) -> Outcome {
 
     let stats = stats::of_runner(&mut runner);
     if !args.child {
-        stats::warn(&stats, &profile, &args.drive);
+        warnings::warn(&stats, &profile, &args.drive);
     }
-    args.stats.as_deref().map(|path| stats::save(&stats, path)).transpose()?;
+    args.stats.as_deref().map(|path| output::save_json(&stats, path)).transpose()?;
     runner.drives().iter_mut().try_for_each(Firmware::close)?;
     // The runner has logged the cause.
     Ok(runner.drives().iter().any(|drive| drive.out_of_memory().is_some()).into())

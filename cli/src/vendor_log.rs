@@ -4,9 +4,8 @@ use std::fs::File;
 use std::path::Path;
 
 use flashrig_drive::Passthrough;
-use flashrig_nvme::admin::AdminOpcode;
-use flashrig_nvme::logs::{CountersLog, LogCdw10, LogPage};
-use flashrig_nvme::{ALL_NAMESPACES, Command};
+use flashrig_nvme::Command;
+use flashrig_nvme::logs::{CountersLog, LogPage};
 use serde_json::json;
 use zerocopy::IntoBytes;
 
@@ -23,10 +22,8 @@ pub(crate) fn read(drive: &Path) -> anyhow::Result<CountersLog> {
         ))
     };
     let file = File::open(drive).map_err(|cause| refused(&cause))?;
-    let (mut log, bytes) = (CountersLog::default(), size_of::<CountersLog>() as u32);
-    let cdw10 = LogCdw10::new().with_lid(LogPage::COUNTERS.0).with_numdl((bytes / 4 - 1) as u16);
-    let (opcode, cdw10) = (AdminOpcode::GET_LOG_PAGE.0, cdw10.into());
-    let command = Command { opcode, nsid: ALL_NAMESPACES, cdw10, ..Command::default() };
+    let mut log = CountersLog::default();
+    let command = Command::get_log(LogPage::COUNTERS, size_of_val(&log));
     match Passthrough::admin_on(&file, command, log.as_mut_bytes()) {
         Err(cause) => Err(refused(&cause)),
         Ok(Ok(_)) if log.magic == CountersLog::MAGIC && log.version == CountersLog::VERSION => {
@@ -39,5 +36,5 @@ pub(crate) fn read(drive: &Path) -> anyhow::Result<CountersLog> {
 pub(crate) fn show(drive: &Path) -> Outcome {
     let log = read(drive)?;
     let stats = json!({"version": stats::VERSION, "drives": [stats::of_log(&log)]});
-    output::print(&format!("{stats:#}\n")).map(|()| 0)
+    output::print_json(&stats).map(|()| 0)
 }

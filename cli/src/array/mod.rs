@@ -121,7 +121,7 @@ fn name_of(drive: &Path) -> anyhow::Result<String> {
 
 fn ask(device: &Path, request: Value) -> Outcome {
     let status = daemon::ask(daemon::find(device, LABEL, "array up")?, &request)?;
-    output::print(&format!("{status:#}\n")).map(|()| 0)
+    output::print_json(&status).map(|()| 0)
 }
 
 fn up(args: &Up) -> Outcome {

@@ -31,7 +31,7 @@ pub(crate) struct Args {
 
 pub(crate) fn ctl(args: &Args) -> Outcome {
     let result = ask(&args.socket, args.drive, args.action.clone())?;
-    output::print(&format!("{result:#}\n")).map(|()| 0)
+    output::print_json(&result).map(|()| 0)
 }
 
 pub(crate) fn ask(socket: &Path, drive: Option<usize>, action: Action) -> anyhow::Result<Value> {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 pub(crate) use self::server::listen;
-use crate::drives::key_and_value;
+use crate::values::key_and_value;
 
 const VERSION: u32 = 1;
 

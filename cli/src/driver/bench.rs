@@ -2,33 +2,24 @@
 
 use std::path::PathBuf;
 use std::slice;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{ValueEnum, value_parser};
 use flashrig_drive::{Clock, Driver, Nanos, PciAddress, RealClock, Shape, Vfio, Wait};
 use flashrig_firmware::MAX_TRANSFER;
 use flashrig_firmware::profile::parse_size;
-use flashrig_workload::{Limit, Load};
+use flashrig_workload::Limit;
 use rustix::time::{ClockId, clock_gettime};
 use serde_json::{Value, json};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::neighbour::Neighbour;
 use super::{Batch, Mode};
-use crate::exit::{Explained, Outcome, wrong_input};
-use crate::run::seconds_unless_told;
+use crate::exit::{Outcome, wrong_input};
+use crate::signals::Caught;
+use crate::values::{Pattern, seconds_unless_told};
 use crate::{measure, output, stats};
-
-#[derive(Clone, Copy, ValueEnum)]
-#[value(rename_all = "lower")]
-enum Pattern {
-    Read,
-    Write,
-    RandRead,
-    RandWrite,
-}
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -45,7 +36,7 @@ pub(crate) struct Args {
     wait: Vec<Mode>,
 
     /// The access pattern; writes destroy the drive's data
-    #[arg(long, value_name = "PATTERN", default_value = "randread")]
+    #[arg(long, value_name = "PATTERN", default_value = "randread", value_parser = one_way())]
     rw: Pattern,
 
     /// The size of each transfer
@@ -77,6 +68,12 @@ pub(crate) struct Args {
     json: bool,
 }
 
+/// A row has room for the latencies of one direction.
+fn one_way() -> impl TypedValueParser<Value = Pattern> {
+    PossibleValuesParser::new(["read", "write", "randread", "randwrite"])
+        .try_map(|name| Pattern::from_str(&name, false))
+}
+
 /// Readings of the clock, and of the time that the driver's thread and its neighbour have run.
 struct Usage {
     at: Instant,
@@ -89,7 +86,7 @@ struct Meter<'a> {
     clock: RealClock,
     neighbour: Option<&'a Neighbour>,
     at_start: Option<Usage>,
-    signal: &'a AtomicUsize,
+    signal: &'a Caught,
 }
 
 impl Meter<'_> {
@@ -107,7 +104,7 @@ impl Clock for &mut Meter<'_> {
             return self.clock.now();
         }
         // A signal ends the load in good order, so that the kernel gets its drive back.
-        let leap = if self.signal.load(Ordering::Relaxed) == 0 { 0 } else { 1 << 61 };
+        let leap = if self.signal.has_come() { 1 << 61 } else { 0 };
         self.clock.now() + Nanos(leap)
     }
 
@@ -120,30 +117,20 @@ impl Clock for &mut Meter<'_> {
 struct Bench<'a> {
     args: &'a Args,
     neighbour: Option<Neighbour>,
-    signal: Arc<AtomicUsize>,
+    signal: Caught,
 }
 
 impl Bench<'_> {
-    fn check_signal(&self) -> anyhow::Result<()> {
-        match self.signal.load(Ordering::Relaxed) {
-            0 => Ok(()),
-            signal => Err(Explained(128 + signal as u8).into()),
-        }
-    }
-
     fn run(&self, drive: &mut Driver<Vfio>, time: Nanos) -> anyhow::Result<Value> {
-        self.check_signal()?;
-        let mut load = Load::default();
-        load.random = matches!(self.args.rw, Pattern::RandRead | Pattern::RandWrite);
-        let reads = matches!(self.args.rw, Pattern::Read | Pattern::RandRead);
-        load.read_percent = if reads { 100 } else { 0 };
+        self.signal.check()?;
+        let mut load = self.args.rw.load(0);
         (load.limit, load.seed) = (Limit::Time(time), self.args.seed);
-        let (neighbour, signal) = (self.neighbour.as_ref(), &*self.signal);
+        let (neighbour, signal) = (self.neighbour.as_ref(), &self.signal);
         let mut meter = Meter { clock: RealClock::default(), neighbour, at_start: None, signal };
         let before = drive.interrupts();
         let measured = measure::timed(&mut load, slice::from_mut(drive), &mut meter, false)?;
         let (end, start) = (meter.usage(), meter.at_start.expect("the load has read the clock"));
-        self.check_signal()?;
+        self.signal.check()?;
 
         let (interrupts, commands) =
             (drive.interrupts() - before, measured.report.completed as f64);
@@ -185,10 +172,8 @@ pub(super) fn bench(args: &Args) -> Outcome {
         let bs = args.bs;
         return Err(wrong_input(format!("--bs is {bs} bytes; give a multiple of 512, up to 1MiB")));
     }
-    let (address, signal) = (PciAddress::of(&args.drive)?, Arc::<AtomicUsize>::default());
-    for number in [SIGINT, SIGTERM, SIGHUP] {
-        signal_hook::flag::register_usize(number, signal.clone(), number as usize)?;
-    }
+    let (address, signal) =
+        (PciAddress::of(&args.drive)?, Caught::new(&[SIGINT, SIGTERM, SIGHUP])?);
     let shape = |depth| Shape::new(depth, args.bs as usize);
     let deepest = *args.iodepth.iter().max().expect("there is a default");
     let mut drive = Driver::take(address, shape(deepest), Wait::Poll)?;

@@ -18,10 +18,3 @@ pub(super) fn in_guest(run_args: &[&str], script: &str) -> anyhow::Result<String
     }
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
-
-/// The middle sample, or the upper of the two in the middle. NaN without any.
-pub(super) fn median(samples: impl IntoIterator<Item = f64>) -> f64 {
-    let mut samples = Vec::from_iter(samples);
-    samples.sort_by(f64::total_cmp);
-    samples.get(samples.len() / 2).copied().unwrap_or(f64::NAN)
-}

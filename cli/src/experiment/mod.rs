@@ -131,6 +131,13 @@ fn profile(name: &str, settings: &[(&str, &str)]) -> anyhow::Result<Profile> {
     Ok(builder.build()?)
 }
 
+/// The middle sample, or the upper of the two in the middle. NaN without any.
+fn median(samples: impl IntoIterator<Item = f64>) -> f64 {
+    let mut samples = Vec::from_iter(samples);
+    samples.sort_by(f64::total_cmp);
+    samples.get(samples.len() / 2).copied().unwrap_or(f64::NAN)
+}
+
 impl Setup {
     /// Runs a load with this seed on a new drive, in virtual time, with a timeline and no data.
     fn simulate(
@@ -163,7 +170,7 @@ pub(crate) fn experiment(Args { name, out, setup, trace, units }: &Args) -> Outc
         ))
     })?;
     let [results_file, page_file] = ["results.json", "report.html"].map(|file| out.join(file));
-    stats::check_writable(&results_file).and_then(|()| stats::check_writable(&page_file))?;
+    output::check_writable(&results_file).and_then(|()| output::check_writable(&page_file))?;
 
     let Findings { results, mut page, summary } = match trace {
         Some(path) => ioda::run(setup, Some(units.open(path)?))?,
@@ -179,7 +186,7 @@ pub(crate) fn experiment(Args { name, out, setup, trace, units }: &Args) -> Outc
     for (key, value) in results.as_object().expect("results are an object") {
         json[key] = value.clone();
     }
-    stats::save(&json, &results_file)?;
+    output::save_json(&json, &results_file)?;
     page.provenance(setup.seed).save(&page_file)?;
     output::print(&summary)?;
     log::info!("wrote {} and {}", results_file.display(), page_file.display());

@@ -64,7 +64,7 @@ pub(crate) fn fair(action: &Action) -> Outcome {
             Export::remove_all(&Vec::from_iter(found.into_iter().flat_map(Export::siblings)))?;
         }
         Action::Stats { device } => {
-            output::print(&format!("{:#}\n", daemon::ask(find(device)?, &json!({}))?))?;
+            output::print_json(&daemon::ask(find(device)?, &json!({}))?)?;
         }
         Action::Weight { device, weight, flow } => match flow.id()? {
             Some(flow) => firmware::set_weight(device, flow, *weight)?,

@@ -22,7 +22,7 @@ use crate::attachments::{Attachment, nvme::Nvme, strings};
 use crate::drives::{self, DriveOptions};
 use crate::exit::{Explained, Outcome};
 use crate::firmware_process::{FirmwareProcess, joined};
-use crate::{output, stats};
+use crate::{output, stats, warnings};
 
 /// Something that submits commands, to any drives on any clock.
 pub(crate) trait Workload {
@@ -94,27 +94,27 @@ impl Options {
             }
             Time::Real => self.in_real_time(profile, shape, workload)?,
         };
-        measured.warnings.extend(stats::warnings(&measured.stats, profile, &self.drive, 0.0));
+        measured.warnings.extend(warnings::all(&measured.stats, profile, &self.drive, 0.0));
         measured.profile = Some(profile.clone());
         Ok(measured)
     }
 
     /// Fails now rather than after the run.
     pub(crate) fn check_report(&self) -> anyhow::Result<()> {
-        self.report.as_deref().map_or(Ok(()), stats::check_writable)
+        self.report.as_deref().map_or(Ok(()), output::check_writable)
     }
 
     /// Prints the result and its warnings, and writes the page.
     pub(crate) fn show(&self, title: &str, measured: &Measured) -> Outcome {
         if self.json {
-            output::print(&format!("{:#}\n", measured.to_json()))?;
+            output::print_json(&measured.to_json())?;
         } else {
             output::print(&measured.to_text())?;
             // Apart from the result, which a seed repeats exactly.
             log::info!("that took {:.2} s on the host", measured.wall.as_secs_f64());
         }
         measured.warnings.iter().for_each(|warning| log::warn!("{warning}"));
-        stats::note_stops(&measured.stats);
+        warnings::note_stops(&measured.stats);
         if let Some(path) = &self.report {
             page::of_run(title, measured, self).save(path)?;
         }

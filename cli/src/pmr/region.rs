@@ -1,32 +1,23 @@
 //! Finds a drive's Persistent Memory Region through sysfs, and maps it.
 
+use std::fmt::Display;
 use std::fs::{self, File};
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
+use flashrig_drive::nodes::{attribute, entries, folder_of, is_nvme, nvme_function};
 use flashrig_firmware::{Bus, Pmr, SharedMemory, Unmapped};
 use flashrig_nvme::registers::{Capabilities, PmrCapabilities, PmrControl, PmrStatus, Register};
-use rustix::fs::{major, minor};
 
 use crate::drives::SERIAL;
 use crate::exit::wrong_input;
 
 const IVSHMEM: [&str; 2] = ["0x1af4", "0x1110"];
-const NVME_CLASS: &str = "0x010802";
 
 pub(super) struct Region {
     memory: SharedMemory,
     size: u64,
-}
-
-fn attribute(dir: &Path, name: &str) -> String {
-    fs::read_to_string(dir.join(name)).unwrap_or_default().trim().into()
-}
-
-fn is_nvme(function: &Path) -> bool {
-    attribute(function, "class") == NVME_CLASS
 }
 
 fn is_ivshmem(function: &Path) -> bool {
@@ -35,25 +26,18 @@ fn is_ivshmem(function: &Path) -> bool {
 
 /// In the order of their addresses.
 fn functions() -> Vec<PathBuf> {
-    let entries = fs::read_dir("/sys/bus/pci/devices").into_iter().flatten().flatten();
-    let mut functions: Vec<_> = entries.map(|entry| entry.path()).collect();
+    let mut functions = Vec::from_iter(entries("/sys/bus/pci/devices"));
     functions.sort();
     functions
 }
 
 /// The PCI function that holds the region of the drive with this device file.
 fn function_of(drive: &Path) -> anyhow::Result<Option<PathBuf>> {
-    let unusable = |cause| wrong_input(format!("{} is no drive: {cause}", drive.display()));
-    let node = fs::metadata(drive).map_err(unusable)?;
-    let kind = if node.file_type().is_block_device() { "block" } else { "char" };
-    let (major, minor) = (major(node.rdev()), minor(node.rdev()));
-    let dir = fs::canonicalize(format!("/sys/dev/{kind}/{major}:{minor}")).map_err(unusable)?;
-    // Linux may file a namespace under its subsystem, which links to the controller.
-    let beside = dir.parent().into_iter().flat_map(fs::read_dir).flatten().flatten();
-    let linked = beside.filter(|entry| entry.file_name().to_string_lossy().starts_with("nvme"));
-    let is_in_subsystem = dir.to_string_lossy().contains("/nvme-subsystem/");
-    let linked = linked.filter(|_| is_in_subsystem).map(|entry| entry.path().join("device"));
-    if let Some(nvme) = dir.ancestors().map(PathBuf::from).chain(linked).find(|dir| is_nvme(dir)) {
+    let unusable =
+        |cause: &dyn Display| wrong_input(format!("{} is no drive: {cause}", drive.display()));
+    let node = fs::metadata(drive).map_err(|cause| unusable(&cause))?;
+    let dir = folder_of(&node).ok_or_else(|| unusable(&"give a device such as /dev/nvme0n1"))?;
+    if let Some(nvme) = nvme_function(&dir) {
         return Ok(Some(nvme));
     }
     // A virtio disk's serial number ends in the drive's number.

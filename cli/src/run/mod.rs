@@ -10,7 +10,7 @@ use std::thread::available_parallelism;
 use std::time::Duration;
 
 use clap::value_parser;
-use flashrig_firmware::profile::{parse_duration, parse_size};
+use flashrig_firmware::profile::parse_size;
 use flashrig_flash::Nanos;
 use flashrig_images::{Accelerator, RunDir, Vm, VmConfig};
 
@@ -20,7 +20,8 @@ use crate::attachments::{Attach, strings};
 use crate::drives::DriveOptions;
 use crate::exit::{Outcome, wrong_input};
 use crate::firmware_process::{FirmwareProcess, joined};
-use crate::stats;
+use crate::values::seconds_unless_told;
+use crate::{output, warnings};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -104,11 +105,6 @@ pub(crate) struct Args {
     drive: DriveOptions,
 }
 
-pub(crate) fn seconds_unless_told(text: &str) -> Result<Nanos, String> {
-    let time = parse_duration(text, Some(Nanos(1_000_000_000)))?;
-    if time == Nanos::ZERO { Err("give more than zero".into()) } else { Ok(time) }
-}
-
 impl Args {
     fn check_attachment(&self) -> anyhow::Result<()> {
         if self.hints && self.attach == Attach::VhostUser {
@@ -168,7 +164,7 @@ pub(crate) fn run(args: &Args) -> Outcome {
     let profile = args.drive.profile()?;
     let mut config = args.vm_config();
     config.validate()?;
-    args.stats.as_deref().map(stats::check_writable).transpose()?;
+    args.stats.as_deref().map(output::check_writable).transpose()?;
     if args.gdb {
         gdb::require()?;
     }
@@ -211,8 +207,8 @@ pub(crate) fn run(args: &Args) -> Outcome {
     // The counters are worth having even if the guest failed or was cut short.
     let ended = firmware.finish(|| watch.check_signals());
     if let Ok(ended) = &ended {
-        stats::warn(&ended.stats, &profile, &args.drive);
-        args.stats.as_deref().map(|path| stats::save(&ended.stats, path)).transpose()?;
+        warnings::warn(&ended.stats, &profile, &args.drive);
+        args.stats.as_deref().map(|path| output::save_json(&ended.stats, path)).transpose()?;
     }
     if let Some(gdb) = gdb {
         gdb.wait(&watch)?;

@@ -1,48 +1,40 @@
 //! Watches over a run: signals, the time-out, and a firmware that stops or dies.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::bail;
 use flashrig_images::Vm;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use signal_hook::flag;
 
 use super::gdb::Gdb;
-use crate::exit::{Explained, Outcome};
+use crate::exit::Outcome;
 use crate::firmware_process::{FirmwareProcess, TICK};
+use crate::signals::Caught;
 
 pub(super) struct Watch {
     timeout: Option<Duration>,
-    /// The signal that asks the run to end, or zero.
-    ending: Arc<AtomicUsize>,
-    interrupted: Arc<AtomicBool>,
+    ending: Caught,
+    interrupt: Caught,
 }
 
 impl Watch {
     pub(super) fn new(timeout: Option<Duration>) -> anyhow::Result<Self> {
-        let watch = Self { timeout, ending: Arc::default(), interrupted: Arc::default() };
-        flag::register(SIGINT, watch.interrupted.clone())?;
-        for signal in [SIGTERM, SIGHUP] {
-            flag::register_usize(signal, watch.ending.clone(), signal as usize)?;
-        }
-        Ok(watch)
+        Ok(Self {
+            timeout,
+            ending: Caught::new(&[SIGTERM, SIGHUP])?,
+            interrupt: Caught::new(&[SIGINT])?,
+        })
     }
 
     /// Fails if a signal asks the run to end.
     pub(super) fn check_signals(&self) -> anyhow::Result<()> {
-        match self.ending.load(Ordering::Relaxed) {
-            0 if !self.interrupted.load(Ordering::Relaxed) => Ok(()),
-            0 => Err(Explained(128 + SIGINT as u8).into()),
-            signal => Err(Explained(128 + signal as u8).into()),
-        }
+        self.ending.check().and_then(|()| self.interrupt.check())
     }
 
     /// Like [`Self::check_signals`], while Ctrl-C is meant for gdb.
     pub(super) fn check_signals_beside_gdb(&self) -> anyhow::Result<()> {
-        self.interrupted.store(false, Ordering::Relaxed);
-        if self.ending.load(Ordering::Relaxed) == 0 { Ok(()) } else { self.check_signals() }
+        self.interrupt.forget();
+        self.ending.check()
     }
 
     /// Waits for the guest's command. While the firmware stands still, so does the guest, which

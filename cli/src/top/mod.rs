@@ -7,8 +7,6 @@ mod text;
 use std::io::{self, ErrorKind, IsTerminal, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, TryRecvError};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -22,7 +20,8 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use self::rates::{Frame, Reading};
 use self::screen::Screen;
 use crate::exit::Outcome;
-use crate::run::seconds_unless_told;
+use crate::signals::Caught;
+use crate::values::seconds_unless_told;
 
 /// How soon a new frame or a signal is noticed.
 const TICK: Duration = Duration::from_millis(50);
@@ -61,12 +60,9 @@ pub(crate) fn top(args: &Args) -> Outcome {
     let screen = Screen::new(&args.socket, Frame::between(&first, &first));
     let news = watch(args, first)?;
     let last = if io::stdout().is_terminal() {
-        let is_told_to_end = Arc::new(AtomicBool::new(false));
-        for signal in [SIGINT, SIGTERM] {
-            signal_hook::flag::register(signal, is_told_to_end.clone())?;
-        }
+        let signal = Caught::new(&[SIGINT, SIGTERM])?;
         let shown = ratatui::try_init()
-            .and_then(|terminal| on_terminal(terminal, screen, &news, args, &is_told_to_end));
+            .and_then(|terminal| on_terminal(terminal, screen, &news, args, &signal));
         let restored = ratatui::try_restore();
         restored.and(shown).context("cannot use the terminal; for plain text, pipe this to cat")?
     } else {
@@ -133,10 +129,10 @@ fn on_terminal(
     mut screen: Screen,
     news: &Receiver<News>,
     args: &Args,
-    is_told_to_end: &AtomicBool,
+    signal: &Caught,
 ) -> io::Result<Option<News>> {
     let (mut heard_at, mut has_changed) = (Instant::now(), true);
-    while !is_told_to_end.load(Ordering::Relaxed) {
+    while !signal.has_come() {
         match news.try_recv() {
             Ok(News::Frame(frame)) => {
                 screen.push(frame);

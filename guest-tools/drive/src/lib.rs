@@ -29,7 +29,8 @@ mod block;
 mod clock;
 mod driver;
 mod in_process;
-mod nodes;
+#[doc(hidden)]
+pub mod nodes;
 mod passthrough;
 mod ring;
 mod tcp;

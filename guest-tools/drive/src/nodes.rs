@@ -8,12 +8,12 @@ use rustix::fs::{Mode, OFlags, major, minor};
 use rustix::io::Errno;
 
 /// A sysfs attribute, which is empty if it is not there.
-pub(crate) fn attribute(dir: &Path, name: &str) -> String {
+pub fn attribute(dir: &Path, name: &str) -> String {
     fs::read_to_string(dir.join(name)).unwrap_or_default().trim().into()
 }
 
 /// What is in a folder, which is nothing if it is not there.
-pub(crate) fn entries(dir: impl AsRef<Path>) -> impl Iterator<Item = PathBuf> {
+pub fn entries(dir: impl AsRef<Path>) -> impl Iterator<Item = PathBuf> {
     fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path())
 }
 
@@ -23,13 +23,27 @@ pub(crate) fn disks() -> impl Iterator<Item = PathBuf> {
 }
 
 /// The sysfs folder of a device file.
-pub(crate) fn folder_of(node: &Metadata) -> Option<PathBuf> {
+pub fn folder_of(node: &Metadata) -> Option<PathBuf> {
     let kind = match node.file_type() {
         kind if kind.is_block_device() => "block",
         kind if kind.is_char_device() => "char",
         _ => return None,
     };
     fs::canonicalize(format!("/sys/dev/{kind}/{}:{}", major(node.rdev()), minor(node.rdev()))).ok()
+}
+
+/// Whether a sysfs folder is that of a PCI function with an NVMe controller.
+pub fn is_nvme(dir: &Path) -> bool {
+    attribute(dir, "class") == "0x010802"
+}
+
+/// The folder of that function, from the folder of one of its devices.
+pub fn nvme_function(dir: &Path) -> Option<PathBuf> {
+    // Linux may file a namespace under its subsystem, which links to the controller.
+    let is_shared = dir.starts_with("/sys/devices/virtual/nvme-subsystem");
+    let above = dir.ancestors().take(if is_shared { 3 } else { 0 }).flat_map(entries);
+    let linked = above.filter_map(|entry| fs::canonicalize(entry.join("device")).ok());
+    dir.ancestors().map(PathBuf::from).chain(linked).find(|dir| is_nvme(dir))
 }
 
 /// Claims the disks among the devices whose sysfs folders match, so that none can be mounted while

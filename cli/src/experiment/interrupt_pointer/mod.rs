@@ -161,7 +161,7 @@ impl Plan {
                     runs.iter().filter(|run| run["iodepth"] == iodepth && run["wait"] == wait);
                 let same = same.filter(|run| run["core_share"].is_number() == has_neighbour);
                 let values = Vec::from_iter(same.filter_map(|run| run.pointer(key)?.as_f64()));
-                (values.len() == self.rounds).then(|| super::guest::median(values))
+                (values.len() == self.rounds).then(|| super::median(values))
             };
             Some(Point {
                 wait,

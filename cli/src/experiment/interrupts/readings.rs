@@ -5,7 +5,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::plan::{DATABASE_RUNS, Run, SEPARATOR};
-use crate::experiment::guest::median;
+use crate::experiment::median;
 
 #[derive(Clone, Copy, Serialize)]
 pub(super) struct Figures {

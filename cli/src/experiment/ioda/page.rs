@@ -5,7 +5,7 @@ use flashrig_firmware::Profile;
 use super::loads::PAPERS_DWPD;
 use super::measure::{DEPTH, MIXES, Run};
 use super::{Comparison, Results, SWEEP_DWPD, SWEEP_SECONDS, guest};
-use crate::report::{Axis, Chart, Page, figure};
+use crate::report::{Axis, Chart, Page, columns, figure};
 
 const POLICIES: [&str; 7] = ["base", "fast-fail", "ioda", "brt", "windows", "proactive", "ideal"];
 const RIVALS: [&str; 6] = ["base", "synchronised", "ioda", "preemptive", "suspension", "ideal"];
@@ -93,11 +93,10 @@ fn throughput_rows(results: &Results) -> impl Iterator<Item = [String; 4]> {
 pub(super) fn summary(results: &Results) -> String {
     let kind = if results.loads[0].generated { "generated loads" } else { "the trace" };
     [
-        format!("ioda under {kind}\n")
-            + &crate::report::columns(&OVERVIEW, results.loads.iter().map(overview)),
-        crate::report::columns(&THROUGHPUT_COLUMNS, throughput_rows(results)),
-        crate::report::columns(&WINDOW_COLUMNS, results.windows.iter().map(window_row)),
-        crate::report::columns(&GUEST_COLUMNS, results.guest.iter().map(guest_row)),
+        format!("ioda under {kind}\n") + &columns(&OVERVIEW, results.loads.iter().map(overview)),
+        columns(&THROUGHPUT_COLUMNS, throughput_rows(results)),
+        columns(&WINDOW_COLUMNS, results.windows.iter().map(window_row)),
+        columns(&GUEST_COLUMNS, results.guest.iter().map(guest_row)),
     ]
     .join("\n")
 }

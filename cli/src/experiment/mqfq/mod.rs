@@ -37,16 +37,18 @@ impl Table {
     }
 }
 
+fn cells(run: &Run, figures: [f64; 4]) -> Vec<Value> {
+    let names = [run.case.name, run.scheduler.name()].map(Value::from);
+    names.into_iter().chain(figures.map(Value::from)).collect()
+}
+
 fn shares(runs: &Runs) -> Table {
     let row = |run: &Run| {
         let total = run.total() / runs.get(run.case, Scheduler::None).total();
-        let figures =
-            [run.rates[0] / 1e6, run.rates[1] / 1e6, run.share_error() * 100.0, total * 100.0];
-        [run.case.name, run.scheduler.name()]
-            .map(Value::from)
-            .into_iter()
-            .chain(figures.map(Value::from))
-            .collect()
+        cells(
+            run,
+            [run.rates[0] / 1e6, run.rates[1] / 1e6, run.share_error() * 100.0, total * 100.0],
+        )
     };
     Table {
         columns: &[
@@ -65,12 +67,7 @@ fn light(runs: &Runs) -> Table {
     let row = |run: &Run| {
         let alone = runs.get(&ALONE, run.scheduler).light_micros();
         let kept = run.rates[1] / runs.get(run.case, Scheduler::None).rates[1];
-        let figures = [alone, run.light_micros(), run.light_micros() / alone, kept * 100.0];
-        [run.case.name, run.scheduler.name()]
-            .map(Value::from)
-            .into_iter()
-            .chain(figures.map(Value::from))
-            .collect()
+        cells(run, [alone, run.light_micros(), run.light_micros() / alone, kept * 100.0])
     };
     Table {
         columns: &[

@@ -8,8 +8,7 @@ use flashrig_fair::{Discipline, MAX_QUEUES};
 use serde_json::{Value, json};
 
 use super::Table;
-use crate::experiment::Setup;
-use crate::experiment::guest::median;
+use crate::experiment::{Setup, median};
 use crate::report::{Axis, Chart, Page};
 
 /// Sockets, cores in each, and threads in each of those. The last is the paper's server.

@@ -16,7 +16,7 @@ use crate::attachments::strings;
 use crate::control::Action;
 use crate::control::client::ask;
 use crate::drives::DriveOptions;
-use crate::experiment::guest::median;
+use crate::experiment::median;
 use crate::firmware_process::{FirmwareProcess, joined};
 use crate::output;
 

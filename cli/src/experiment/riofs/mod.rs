@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use anyhow::{Context, ensure};
 use serde_json::{Value, json};
 
-use super::guest::{in_guest, median};
-use super::{Findings, Setup, profile};
+use super::guest::in_guest;
+use super::{Findings, Setup, median, profile};
 use crate::report::{Axis, Chart, Page, columns, figure};
 
 const PROFILE: &str = "970-pro";

@@ -9,9 +9,8 @@ use std::{fmt, io};
 use flashrig_firmware::{DEVICE_ID, VENDOR_ID};
 
 use crate::Error;
-use crate::nodes::{attribute, claim, disks, entries, folder_of, node_of};
+use crate::nodes::{attribute, claim, disks, folder_of, is_nvme, node_of, nvme_function};
 
-const NVME_CLASS: &str = "0x010802";
 const DRIVERS: &str = "/sys/bus/pci/drivers";
 const VFIO: &str = "vfio-pci";
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -46,17 +45,7 @@ impl FromStr for PciAddress {
 
 /// The NVMe controller behind a sysfs folder.
 fn controller_of(dir: &Path) -> Option<PciAddress> {
-    // Linux may file a namespace under its subsystem, which links to the controller.
-    let is_shared = dir.starts_with("/sys/devices/virtual/nvme-subsystem");
-    let above = dir.ancestors().take(if is_shared { 3 } else { 0 }).flat_map(entries);
-    let linked = above.filter_map(|entry| fs::canonicalize(entry.join("device")).ok());
-    let mut candidates = dir.ancestors().map(PathBuf::from).chain(linked);
-    candidates
-        .find(|dir| attribute(dir, "class") == NVME_CLASS)?
-        .file_name()?
-        .to_str()?
-        .parse()
-        .ok()
+    nvme_function(dir)?.file_name()?.to_str()?.parse().ok()
 }
 
 fn write(path: PathBuf, text: &str) -> Result<(), Error> {
@@ -117,8 +106,8 @@ impl PciAddress {
     }
 
     fn is_flashrig(self) -> bool {
-        ["vendor", "device", "class"].map(|name| attribute(&self.folder(), name))
-            == [&format!("{VENDOR_ID:#06x}"), &format!("{DEVICE_ID:#06x}"), NVME_CLASS]
+        let ids = ["vendor", "device"].map(|name| attribute(&self.folder(), name));
+        is_nvme(&self.folder()) && ids == [VENDOR_ID, DEVICE_ID].map(|id| format!("{id:#06x}"))
     }
 
     fn check(self) -> Result<(), Error> {

@@ -9,22 +9,10 @@ use flashrig_workload::{Limit, Load};
 
 use crate::exit::{Outcome, wrong_input};
 use crate::measure;
-use crate::run::seconds_unless_told;
+use crate::values::{Pattern, seconds_unless_told};
 
 /// The driver's buffers are real memory, whatever the drive keeps.
 const MAX_BUFFER_BYTES: u64 = 1 << 30;
-
-#[derive(Clone, Copy, ValueEnum)]
-#[value(rename_all = "lower")]
-enum Pattern {
-    Read,
-    Write,
-    #[value(alias = "readwrite")]
-    Rw,
-    RandRead,
-    RandWrite,
-    RandRw,
-}
 
 #[derive(clap::Args)]
 #[command(group(ArgGroup::new("limit").required(true).args(["ios", "runtime"])))]
@@ -59,13 +47,7 @@ pub(crate) struct Args {
 
 impl Args {
     fn load(&self) -> Load {
-        let mut load = Load::default();
-        load.random = matches!(self.rw, Pattern::RandRead | Pattern::RandWrite | Pattern::RandRw);
-        load.read_percent = match self.rw {
-            Pattern::Read | Pattern::RandRead => 100,
-            Pattern::Write | Pattern::RandWrite => 0,
-            Pattern::Rw | Pattern::RandRw => self.rwmixread,
-        };
+        let mut load = self.rw.load(self.rwmixread);
         let limit = self.ios.map(Limit::Commands).or(self.runtime.map(Limit::Time));
         (load.limit, load.seed) =
             (limit.expect("one of them is required"), self.options.drive.seed);
