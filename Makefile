@@ -3,8 +3,9 @@
 export PATH := $(PATH):$(HOME)/.cargo/bin
 FLASHRIG := $(abspath $(or $(CARGO_TARGET_DIR),target))/release/flashrig
 SCRIPTS := .ci/run $(shell find ci cli images -name '*.sh')
+TEST := cargo test --workspace --locked --profile checks
 
-.PHONY: build demo test lint bench package fuzz soak
+.PHONY: build demo test test-programs lint bench package fuzz soak
 
 build:
 	ci/install.sh run
@@ -15,13 +16,19 @@ demo: build
 		fio --name=demo --filename=/dev/nvme0n1 --direct=1 --ioengine=libaio --iodepth=16 \
 		--rw=randrw --rwmixread=70 --bs=4k --runtime=5 --time_based
 
-test: lint build
-	FLASHRIG_BINARY=$(FLASHRIG) cargo test --workspace --locked --profile checks --no-fail-fast
+# The release build ends on one core, so the rest is built beside it.
+test:
+	ci/install.sh test
+	$(MAKE) --jobs --no-print-directory build test-programs
+	FLASHRIG_BINARY=$(FLASHRIG) $(TEST) --no-fail-fast
+
+test-programs: lint
+	nice $(TEST) --no-run
 
 lint:
 	ci/install.sh test
 	cargo fmt --all --check
-	cargo clippy --workspace --all-targets --locked -- -D warnings
+	nice cargo clippy --workspace --all-targets --locked -- -D warnings
 	shellcheck $(SCRIPTS)
 
 # `make bench ONLY="guest idle"` runs a part.
@@ -39,4 +46,4 @@ fuzz:
 
 soak: build
 	FLASHRIG_BINARY=$(FLASHRIG) FLASHRIG_SOAK_SECONDS=$(or $(TIME),1200) \
-		cargo test --workspace --locked --profile checks --test host -- --nocapture soak::nothing
+		$(TEST) --test host -- --nocapture soak::nothing
