@@ -1,6 +1,7 @@
 //! NVMe over PCIe: queues, doorbells and data in the host's memory.
 
 mod buffer;
+mod bus;
 mod ring;
 mod shared_memory;
 
@@ -13,59 +14,11 @@ use flashrig_nvme::{Command, Completion, CompletionStatus, MEMORY_PAGE, Status};
 use zerocopy::IntoBytes;
 
 use self::buffer::Buffer;
-use self::ring::{EVENT_STRIDE, InvalidValue, Ring, Shadow};
+pub use self::bus::{Bus, Unmapped};
+use self::ring::{CompletionQueue, EVENT_STRIDE, InvalidValue, Ring, Shadow, SubmissionQueue};
 pub use self::shared_memory::SharedMemory;
 use crate::firmware::Firmware;
 use crate::transport::{ADMIN_QUEUE, Backlog, NewQueue, QueueId, Reach, Response, Transport};
-
-/// An address that the device cannot reach.
-#[derive(Clone, Copy, Debug)]
-pub struct Unmapped;
-
-impl From<Unmapped> for Status {
-    fn from(_: Unmapped) -> Self {
-        Self::DATA_TRANSFER_ERROR
-    }
-}
-
-/// What a PCIe function can do to its host. The host may change its memory at any time.
-pub trait Bus: Send + 'static {
-    /// Copies from the host's memory. The range lies within one 4 KiB page.
-    fn read(&self, address: u64, into: &mut [u8]) -> Result<(), Unmapped>;
-
-    /// Copies to it, likewise.
-    fn write(&self, address: u64, data: &[u8]) -> Result<(), Unmapped>;
-
-    /// Reads an aligned word at once, before any later access.
-    fn load(&self, address: u64) -> Result<u32, Unmapped>;
-
-    /// Writes an aligned word at once, after every earlier access.
-    fn store(&self, address: u64, value: u32) -> Result<(), Unmapped>;
-
-    /// Signals an MSI-X vector.
-    fn interrupt(&mut self, vector: u16);
-}
-
-struct SubmissionQueue {
-    ring: Ring,
-    completion_queue: usize,
-}
-
-struct CompletionQueue {
-    ring: Ring,
-    phase: bool,
-    /// Entries promised to commands in service.
-    reserved: u32,
-    vector: Option<u16>,
-    /// Whether only its interrupt pointer signals the vector.
-    is_silent: bool,
-}
-
-impl CompletionQueue {
-    fn is_full(&self) -> bool {
-        self.ring.len() + self.reserved + 1 >= self.ring.entries
-    }
-}
 
 /// The transport of a controller on a [`Bus`].
 pub struct Pcie<B> {

@@ -99,3 +99,24 @@ impl Ring {
         self.shadow.map_or(Ok(()), |shadow| bus.store(shadow.events, index))
     }
 }
+
+pub(super) struct SubmissionQueue {
+    pub(super) ring: Ring,
+    pub(super) completion_queue: usize,
+}
+
+pub(super) struct CompletionQueue {
+    pub(super) ring: Ring,
+    pub(super) phase: bool,
+    /// Entries promised to commands in service.
+    pub(super) reserved: u32,
+    pub(super) vector: Option<u16>,
+    /// Whether only its interrupt pointer signals the vector.
+    pub(super) is_silent: bool,
+}
+
+impl CompletionQueue {
+    pub(super) fn is_full(&self) -> bool {
+        self.ring.len() + self.reserved + 1 >= self.ring.entries
+    }
+}
