@@ -43,6 +43,7 @@ pub(crate) fn at_half_load() {
     for (what, load) in [
         ("reads", reads.clone()),
         ("reads, four drives", format!("{reads} --drives 4")),
+        ("writes to a new drive", half_load("--rw randwrite --set cache.size=0")),
         ("writes with GC", half_load(writes)),
         ("writes with GC and memory.reserve", half_load(writes) + " --set memory.reserve=256MiB"),
     ] {

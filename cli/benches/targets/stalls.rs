@@ -36,6 +36,8 @@ fn rounds(read_percent: u8, reserve: &str) -> Vec<Duration> {
     let profile = settings.iter().fold(builder, |it, (k, v)| it.set(k, v).unwrap());
     let mut firmware = Firmware::new(&profile.build().unwrap(), "stalls", true).unwrap();
     firmware.precondition(Precondition::Steady, 0, |_, _| {}).unwrap();
+    // As on the real clock, but with no time to spare later.
+    firmware.use_spare_time();
     let mut drives = [Driver::in_virtual_time(firmware, Shape::new(8, 4096)).unwrap()];
     // Filled and emptied, so that noting a time takes no page fault.
     let mut laps = vec![Instant::now(); 2 * COMMANDS];

@@ -18,6 +18,8 @@ const LINGER: Duration = Duration::from_millis(2);
 /// It also goes on from this long before a deadline that a host waits for. A sleep may overrun,
 /// and has the host's next doorbell trapped: either would make long latencies longer still.
 const MARGIN: Duration = Duration::from_millis(20);
+/// A page fault takes less than this.
+const SPARE: Duration = Duration::from_micros(3);
 /// Background work is caught up with at this interval, which costs no modelled time.
 const SHORTEST_REST: Duration = Duration::from_millis(2);
 /// The clock cannot tell a sleep from a stop, so it errs by this much at most.
@@ -38,6 +40,7 @@ pub(crate) struct Worker {
     pub(crate) early: u64,
     /// Whether each drive's lack of memory has been logged.
     starved: Vec<bool>,
+    spare_turn: usize,
 }
 
 impl Worker {
@@ -49,6 +52,7 @@ impl Worker {
             posted: Vec::new(),
             lateness: Histogram::new_with_max(1 << 40, 2).expect("the bounds are valid"),
             early: 0,
+            spare_turn: 0,
             starved: vec![false; drives.len()],
         })
     }
@@ -61,6 +65,7 @@ impl Worker {
     pub(crate) fn run(&mut self, share: &mut Share) -> Option<Call<Runner>> {
         // The default lets every sleep overrun by 50 µs.
         let _ = rustix::thread::set_current_timer_slack(std::num::NonZeroU64::new(1));
+        share.0.iter_mut().for_each(Firmware::use_spare_time);
         let mut last_active = self.turn(share).0;
         loop {
             let mut is_active = true;
@@ -82,7 +87,7 @@ impl Worker {
             } else if self.clock.on_host(now - last_active) > LINGER {
                 self.rest(share, now);
             } else {
-                std::hint::spin_loop();
+                self.linger(share, now);
             }
         }
     }
@@ -108,6 +113,18 @@ impl Worker {
             std::thread::yield_now();
         }
         (now, has_fetched || !self.posted.is_empty())
+    }
+
+    /// One moment of polling, in which the drives take turns to use what time there is to spare.
+    fn linger(&mut self, share: &mut Share, now: Nanos) {
+        let deadline = share.0.iter().map(Firmware::next_deadline).fold(Nanos::NEVER, Nanos::min);
+        self.spare_turn = if self.spare_turn + 1 < share.0.len() { self.spare_turn + 1 } else { 0 };
+        if self.clock.on_host(deadline.max(now) - now) >= SPARE
+            && let Some(drive) = share.0.get_mut(self.spare_turn)
+        {
+            drive.use_spare_time();
+        }
+        std::hint::spin_loop();
     }
 
     /// Sleeps, unless a deadline is near or a command has slipped in.

@@ -63,6 +63,10 @@ impl Budget {
         Self { limit: limit.unwrap_or(u64::MAX), held: 0, granted: 0, folder }
     }
 
+    pub(crate) fn is_memory_alone(&self) -> bool {
+        self.folder.is_none()
+    }
+
     /// The bytes of an area on disk, if the drive has a folder.
     pub(crate) fn stored(&self, area: Area) -> Option<u64> {
         self.folder.as_ref().map(|folder| folder.len(area))
@@ -194,6 +198,11 @@ impl<T: FromBytes + IntoBytes> LazyArray<T> {
         // A kernel without them works all the same.
         let _ = self.map.advise(Advice::HugePage);
         self
+    }
+
+    /// Takes that back for what has not been touched.
+    pub(crate) fn avoid_huge_pages(&self) {
+        let _ = self.map.advise(Advice::NoHugePage);
     }
 }
 

@@ -12,6 +12,8 @@ pub(crate) type PageBytes = [u8; PAGE];
 const SEGMENT_PAGES: usize = (64 << 20) / PAGE;
 /// The pages by which a folder grows.
 const GROWTH: u32 = 256;
+/// So many are touched ahead of their first write, if there is time.
+const READY: u32 = 256;
 /// A page is prefetched in parts of this size. The CPU would stall on more misses at once, and
 /// these it can wait for while it works on the model.
 const PREFETCH_BYTES: usize = PAGE / 4;
@@ -42,6 +44,8 @@ pub(crate) struct Store {
     last: u32,
     backed: u32,
     freed: Vec<Handle>,
+    /// The last handle that has been touched ahead. None until the first [`Self::touch_ahead`].
+    touched: Option<u32>,
     /// The page that is being prefetched, and how many of its bytes have been.
     coming: (Handle, usize),
 }
@@ -50,9 +54,9 @@ impl Store {
     /// Has the pages of the drive's folder, all in use.
     pub(crate) fn new(budget: &Budget) -> Result<Self, OutOfMemory> {
         let last = (budget.stored(Area::Data).unwrap_or(0) / PAGE as u64) as u32;
-        let coming = (Handle::ZEROS, PAGE);
+        let (touched, coming) = (None, (Handle::ZEROS, PAGE));
         let mut store =
-            Self { segments: Vec::new(), last, backed: last, freed: Vec::new(), coming };
+            Self { segments: Vec::new(), last, backed: last, freed: Vec::new(), touched, coming };
         store.map_segments(budget)?;
         Ok(store)
     }
@@ -91,11 +95,29 @@ impl Store {
         Ok(Handle(self.last))
     }
 
+    /// Takes the page fault of a coming write, unless the drive has none or enough are ready.
+    pub(crate) fn touch_ahead(&mut self) {
+        let touched = self.touched.get_or_insert_with(|| {
+            self.segments.iter().for_each(LazyArray::avoid_huge_pages);
+            0
+        });
+        let next = self.last.max(*touched) + 1;
+        let ready = next - self.last + self.freed.len() as u32;
+        if ready <= READY && next as usize <= self.segments.len() * SEGMENT_PAGES {
+            *touched = next;
+            self.bytes_mut(Handle(next))[0] = 0;
+        }
+    }
+
     fn map_segments(&mut self, budget: &Budget) -> Result<(), OutOfMemory> {
         for first in
             (self.segments.len() * SEGMENT_PAGES..self.backed as usize).step_by(SEGMENT_PAGES)
         {
-            self.segments.push(LazyArray::backed(Area::Data, first, SEGMENT_PAGES, budget)?);
+            let segment = LazyArray::backed(Area::Data, first, SEGMENT_PAGES, budget)?;
+            if self.touched.is_some() {
+                segment.avoid_huge_pages();
+            }
+            self.segments.push(segment);
         }
         Ok(())
     }

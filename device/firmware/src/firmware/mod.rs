@@ -183,6 +183,12 @@ impl Firmware {
         self.flash.anticipate(offset);
     }
 
+    /// See [`Flash::use_spare_time`].
+    #[inline]
+    pub fn use_spare_time(&mut self) {
+        self.flash.use_spare_time();
+    }
+
     /// Ages a new drive; see [`Flash::precondition`].
     pub fn precondition(
         &mut self,

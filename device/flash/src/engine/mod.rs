@@ -272,6 +272,17 @@ impl Flash {
         self.ftl.prefetch_reads([first, second, page]);
     }
 
+    /// For a caller on the real clock with a few microseconds to spare: gets one page of memory
+    /// ready for a coming write. From the first call on, data takes no more huge pages, which are
+    /// faster on average but stall for hundreds of microseconds when they are first touched.
+    #[inline]
+    pub fn use_spare_time(&mut self) {
+        // A folder's files end where their data does.
+        if self.ftl.budget.is_memory_alone() {
+            self.ftl.store.touch_ahead();
+        }
+    }
+
     /// When [`Self::advance`] next has work; [`Nanos::NEVER`] if it has none.
     #[inline]
     pub fn next_deadline(&self) -> Nanos {

@@ -63,6 +63,7 @@ impl Rig {
         self.now = self.flash.next_deadline();
         assert_ne!(self.now, Nanos::NEVER, "a request is stuck");
         self.flash.advance(self.now, &mut self.host);
+        self.flash.use_spare_time();
     }
 
     fn wait(&mut self) -> (Tag, Nanos, Result<(), Failure>) {
