@@ -185,6 +185,13 @@ fn odd_requests_are_counted() {
 }
 
 #[test]
+fn a_device_keeps_its_number_when_it_is_saved_as_a_float() {
+    let text = "0 3.0 0 8 1\n5 0.0 0 8 1\n9 1.2e1 0 8 1\n";
+    let trace = Trace::new("t", Cursor::new(text), &Options::default()).unwrap();
+    assert_eq!(Vec::from_iter(trace.map(|request| request.unwrap().device)), [3, 0, 12]);
+}
+
+#[test]
 fn blkparse_has_flushes_fua_and_discards_in_either_event() {
     for kind in ["Q", "D"] {
         let rests =

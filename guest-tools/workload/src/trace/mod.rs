@@ -166,7 +166,7 @@ impl Parser {
     #[inline]
     fn device(&mut self, name: &[u8]) -> Result<u32, String> {
         let next = self.devices.len() as u32;
-        let number = || fields::digits(name).map_or(next, |number| number as u32);
+        let number = || fields::whole(name, false).map_or(next, |number| number as u32);
         let device = *self.devices.entry(FxBuildHasher.hash_one(name)).or_insert_with(number);
         self.facts.devices = self.devices.len();
         match self.devices.len() {
