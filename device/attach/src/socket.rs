@@ -9,6 +9,9 @@ use rustix::fs::Mode;
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
+/// Linux takes one byte more, but most clients could not connect there.
+const MAX_PATH: usize = 107;
+
 /// Why a socket cannot be made.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -20,7 +23,7 @@ pub enum SocketError {
     #[error("{0} exists and is no socket; give another path")]
     NotASocket(PathBuf),
 
-    #[error("the socket path {0} is longer than 107 bytes; give a shorter one")]
+    #[error("the socket path {0} is longer than {MAX_PATH} bytes; give a shorter one")]
     TooLong(PathBuf),
 
     #[error("cannot listen at {path}: {cause}")]
@@ -38,7 +41,8 @@ impl SocketFile {
             let flags = flags | SocketFlags::CLOEXEC;
             net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None).map_err(failed)
         };
-        let address = SocketAddrUnix::new(path).map_err(|_| SocketError::TooLong(path.into()))?;
+        let address = SocketAddrUnix::new(path).ok().filter(|_| path.as_os_str().len() <= MAX_PATH);
+        let address = address.ok_or_else(|| SocketError::TooLong(path.into()))?;
         if let Ok(existing) = fs::symlink_metadata(path) {
             if !existing.file_type().is_socket() {
                 return Err(SocketError::NotASocket(path.into()));
@@ -84,5 +88,9 @@ mod tests {
         fs::write(&path, "notes").unwrap();
         assert!(matches!(SocketFile::bind(&path), Err(SocketError::NotASocket(_))));
         assert_eq!(fs::read(&path).unwrap(), b"notes");
+
+        let of_length = |bytes: usize| dir.path().join("s".repeat(bytes + 1 - path.as_os_str().len()));
+        assert!(SocketFile::bind(&of_length(107)).is_ok());
+        assert!(matches!(SocketFile::bind(&of_length(108)), Err(SocketError::TooLong(_))));
     }
 }

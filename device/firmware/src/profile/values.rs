@@ -36,12 +36,14 @@ pub fn parse_duration(text: &str, bare: Option<Nanos>) -> Result<Nanos, String> 
             "min" => TIME_UNITS[1].1,
             unit => TIME_UNITS.iter().find(|known| known.0 == unit)?.1,
         };
-        // The margin lets callers add and scale durations.
-        scaled(digits, scale, unit).filter(|&nanos| nanos < 1 << 60).map(Nanos)
+        Some(scaled(digits, scale, unit))
     };
-    parse().ok_or_else(|| {
+    let nanos = parse().ok_or_else(|| {
         format!("{text:?} is not a duration; give a number and ns, us, ms, s, m or h, such as 40us")
-    })
+    })?;
+    // The margin lets callers add and scale durations.
+    let duration = nanos.filter(|&nanos| nanos < 1 << 60).map(Nanos);
+    duration.ok_or_else(|| format!("{text:?} is past the limit of 36 years"))
 }
 
 /// Reads a size. `4k`, `4K` and `4KiB` are 4,096 bytes, and `4kB` is 4,000.
@@ -136,6 +138,8 @@ mod tests {
         for text in ["40", "-1us", "1,5ms", "us", "", "1.2.3s", "99999999999h"] {
             assert!(parse_duration(text, None).is_err(), "{text}");
         }
+        assert!(parse_duration("320000h", None).is_ok());
+        assert!(parse_duration("321000h", None).unwrap_err().contains("36 years"));
         assert_eq!(parse_duration("3", Some(Nanos(10))), Ok(Nanos(30)));
     }
 
