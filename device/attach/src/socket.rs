@@ -89,7 +89,8 @@ mod tests {
         assert!(matches!(SocketFile::bind(&path), Err(SocketError::NotASocket(_))));
         assert_eq!(fs::read(&path).unwrap(), b"notes");
 
-        let of_length = |bytes: usize| dir.path().join("s".repeat(bytes + 1 - path.as_os_str().len()));
+        let of_length =
+            |bytes: usize| dir.path().join("s".repeat(bytes + 1 - path.as_os_str().len()));
         assert!(SocketFile::bind(&of_length(107)).is_ok());
         assert!(matches!(SocketFile::bind(&of_length(108)), Err(SocketError::TooLong(_))));
     }

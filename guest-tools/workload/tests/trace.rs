@@ -219,9 +219,23 @@ fn fuzz_traces() {
         "read", "trim", "sync", "wait", "flush", "zeroes", "FWFS", "D", "Q", "e", "s", "ns", "lba",
         "size", "device", "version",
     ];
+    const OTHERS: [&str; 4] = [
+        "time_us,op,offset_bytes,size_bytes,fua,queue,version\n0.5,write,0,512,1,1,1\n",
+        "8,0 0 1 0.5 7 D FWFS 8 + 8 [a]\n8,0 0 2 0.7 7 D R 36 (12 00) [a]\n",
+        "fio version 2 iolog\nf add\nf trim 0 512\nf wait 300 0\nf sync 0 0\nf close\n",
+        "time_ms,opcode,lba,sectors\n1,0x28,8,8\n2,35,0,0\n3,12,0,1\n4,2a,8,8\n",
+    ];
     flashrig_fuzz::run(2000, |random| {
-        let mut bytes = Vec::from(pick(random, &FORMATS));
+        let formats: &[&str] = if random.u8(..4) == 0 { &OTHERS } else { &FORMATS };
+        let sound = pick(random, formats).as_bytes();
+        let mut bytes = Vec::from(sound);
         mutate_text(random, &mut bytes, &WORDS);
+        // Past the lines that decide on the format.
+        if random.u8(..32) == 0 {
+            let line = sound.split_inclusive(|&byte| byte == b'\n').nth(1).unwrap();
+            let start = sound.split_inclusive(|&byte| byte == b'\n').next().unwrap();
+            bytes = [start, &line.repeat(4100), &bytes[start.len().min(bytes.len())..]].concat();
+        }
         if random.u8(..8) == 0 {
             let wide = [0xff, 0xfe].into_iter().chain(bytes.iter().flat_map(|&byte| [byte, 0]));
             bytes = if random.bool() { gzip(&bytes) } else { wide.collect() };
@@ -236,13 +250,16 @@ fn fuzz_traces() {
             options.size_unit = pick(random, &["sector", "byte", ""]).parse().ok();
         }
         let Ok(trace) = Trace::new("t", Cursor::new(bytes), &options) else { return false };
+        let requests = Vec::from_iter(trace.take(5000));
+        let last = requests.len().saturating_sub(8);
 
         let firmware = Firmware::new(&Profile::default(), "test", false).unwrap();
         let mut drives = [Driver::in_virtual_time(firmware, Shape::new(4, 128 << 10)).unwrap()];
         let mut replay = Replay::default();
         (replay.data_seed, replay.keeps_timeline) = (None, true);
         replay.pace = pick(random, &[Pace::Open(1.0), Pace::Closed(2)]);
-        match replay.run(trace.take(8), &mut drives, &mut VirtualClock::default()) {
+        match replay.run(requests.into_iter().skip(last), &mut drives, &mut VirtualClock::default())
+        {
             Ok((report, _)) => assert_eq!(report.errors, 0),
             Err(error) => assert!(matches!(error, Error::Invalid(_)), "{error}"),
         }

@@ -30,7 +30,7 @@ fn admin_command(random: &mut Rng) -> [u8; 64] {
 
 /// A sound PDU for an admin queue or an I/O queue.
 fn sound(random: &mut Rng, nqn: &str, is_admin: bool) -> Pdu {
-    let bytes: u32 = 512 << random.u32(..6);
+    let bytes: u32 = 512 << pick(random, &[0, 0, 1, 2, 3, 3, 4, 5, 6, 7]);
     let data = vec![0; bytes as usize];
     match random.u8(..80) {
         0 => (pick(random, &[0, 2]), vec![0; pick(random, &[16, 120])], Vec::new()),
@@ -50,7 +50,8 @@ fn sound(random: &mut Rng, nqn: &str, is_admin: bool) -> Pdu {
         _ if is_admin == (random.u8(..8) > 0) => (4, admin_command(random).into(), Vec::new()),
         _ => {
             let opcode = pick(random, &[0, 1, 1, 1, 2, 2, 2, 5, 8, 9, 0xb0, 0xb2, 0xb8]);
-            let sgl = if opcode & 1 == 1 && random.bool() { IN_CAPSULE } else { BY_TRANSPORT };
+            let is_inline = random.u8(..if bytes > 16 << 10 { 20 } else { 2 }) == 0;
+            let sgl = if opcode & 1 == 1 && is_inline { IN_CAPSULE } else { BY_TRANSPORT };
             let mut command = io(opcode, sgl, bytes);
             command[40] = random.u8(..64);
             (4, command.into(), if sgl == IN_CAPSULE { data } else { Vec::new() })
@@ -96,12 +97,13 @@ impl Peer {
         let is_queued = kind == 4 && !(header[0] == 0x7f && header[4] == 1);
         let tag = self.next_tag.filter(|_| is_queued);
         let owes_data = tag.is_some() && header[0] & 3 == 1 && header[39] == BY_TRANSPORT;
-        let half = if owes_data { u16::from_le_bytes([header[32], header[33]]) / 2 } else { 0 };
+        let bytes = || u32::from_le_bytes(header[32..36].try_into().unwrap());
+        let half = if owes_data { bytes() / 2 } else { 0 };
         self.send(random, (kind, header, data));
         let Some(tag) = tag else { return };
         self.next_tag = Some(tag + 1);
         for offset in [0, half].into_iter().filter(|_| half > 0) {
-            self.send(random, (6, transfer(tag, offset.into(), half.into()), vec![0; half.into()]));
+            self.send(random, (6, transfer(tag, offset, half), vec![0; half as usize]));
         }
     }
 

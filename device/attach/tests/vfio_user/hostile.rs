@@ -75,7 +75,11 @@ fn misuse(client: &Client, random: &mut Rng, [memory, event, pipe]: &[OwnedFd; 3
                 let file = [memory.as_fd(), event.as_fd(), pipe.as_fd(), client.0.as_fd()];
                 files = vec![pick(random, &file); pick(random, &[0, 1, 1, 1, 2, 17, 40])];
             }
-            16 => _ = rustix::fs::ftruncate(memory, pick(random, &[0, 4096, 1 << 50])),
+            16 => {
+                // So that the server has most likely mapped it.
+                std::thread::sleep(std::time::Duration::from_millis(10));
+                rustix::fs::ftruncate(memory, pick(random, &[0, 4096, 1 << 50])).unwrap();
+            }
             _ => {}
         }
         // The files may come with any part of the message.

@@ -123,8 +123,9 @@ fn a_stalled_client_gives_way_and_an_idle_one_does_not() {
             });
         }
         let server = Server::start();
-        let (mut idle, mut next) = (server.connect(), server.connect());
+        let mut idle = server.connect();
         idle.call(13, &[], &[]).unwrap();
+        let mut next = server.connect();
         assert!(next.send(&message(13, &[]), &[]));
         thread::sleep(Duration::from_millis(1500));
         idle.call(13, &[], &[]).unwrap();

@@ -46,7 +46,7 @@ pub(crate) struct Guest {
     inflight: Option<(VhostUserInflight, File)>,
     kick: EventFd,
     pub(crate) call: EventFd,
-    features: u64,
+    pub(crate) features: u64,
     made: u16,
     seen: u16,
 }

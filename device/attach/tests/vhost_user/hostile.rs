@@ -1,16 +1,14 @@
 //! Guests and front ends that break the rules.
 
 use std::io::{Read, Write};
-use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 
 use flashrig_fuzz::{mutate, number, pick};
-use vhost::VhostBackend;
 
 use crate::front_end::*;
 use crate::{Server, pattern};
 
-fn message(request: u32, size: u32, body: &[u8]) -> Vec<u8> {
+pub(crate) fn message(request: u32, size: u32, body: &[u8]) -> Vec<u8> {
     [[request, 1, size].map(u32::to_le_bytes).as_flattened(), body].concat()
 }
 
@@ -88,6 +86,8 @@ fn fuzz_virtqueue_chains() {
                 [random.u64(..999), number(random)].map(u64::to_le_bytes).as_flattened(),
             );
             guest.prepare(head, kind, random.u64(..140_000), DATA, bytes);
+            // Its priority, with any hint.
+            guest.store(HEADERS + 32 * u64::from(head) + 4, random.u16(..5) << 6);
             let mut chain = 16 * u64::from(head);
             if random.u8(..4) == 0 {
                 // The same chain in an indirect table, whose links count from its start.
@@ -115,6 +115,7 @@ fn fuzz_virtqueue_chains() {
         match random.u8(..8) {
             0 => server.cut_power(),
             1 => guest.reconnect(&server),
+            2 => guest.features ^= pick(random, &[CAN_FLUSH, EVENT_IDX]),
             _ => _ = server.stats(),
         }
         guest.restart_device();
@@ -141,54 +142,6 @@ fn stalled_peers_keep_nobody_out_and_are_bounded() {
     }
     assert_eq!(guest.send(WRITE, 0, &[7; 512]), 0);
     drop(guest);
-    assert_eq!(Guest::boot(&server, 0).read(0, 512), [7; 512]);
-}
-
-#[test]
-fn fuzz_vhost_user_messages() {
-    /// With the sizes of their bodies.
-    const REQUESTS: [(u32, u32); 14] = [
-        (1, 0),
-        (2, 8),
-        (3, 0),
-        (5, 40),
-        (8, 8),
-        (9, 40),
-        (10, 8),
-        (11, 8),
-        (12, 8),
-        (15, 0),
-        (17, 0),
-        (18, 8),
-        (24, 76),
-        (31, 24),
-    ];
-    let server = Server::start("ram", &[]);
-    let mut guest = Guest::boot(&server, 0);
-    assert_eq!(guest.send(WRITE, 0, &[7; 512]), 0);
-    // Memory that its file does not have.
-    assert!(guest.socket.set_mem_table(&[guest.region(2 * MEMORY)]).is_err());
-    assert!(guest.socket.get_features().is_err());
-
-    flashrig_fuzz::run(300, |random| {
-        let mut bytes = message(16, 8, &0x1209u64.to_le_bytes());
-        for _ in 0..4 {
-            let (request, size) = match random.u8(..8) {
-                0 => (random.u32(..45), pick(random, &[0, 8, 12, 24, 40])),
-                _ => pick(random, &REQUESTS),
-            };
-            let word = |_| random.choice([0, 0, 1, 64, 256, u32::MAX]).unwrap().to_le_bytes();
-            let body: Vec<u8> = (0..size / 4).flat_map(word).collect();
-            let claimed = if random.u8(..9) == 0 { random.u32(..) } else { size };
-            bytes.extend(message(request, claimed, &body));
-        }
-        let mut peer = UnixStream::connect(server.socket()).unwrap();
-        peer.write_all(&bytes).unwrap();
-        peer.shutdown(Shutdown::Write).unwrap();
-        let mut answers = Vec::new();
-        let _ = peer.read_to_end(&mut answers);
-        !answers.is_empty()
-    });
     assert_eq!(Guest::boot(&server, 0).read(0, 512), [7; 512]);
 }
 

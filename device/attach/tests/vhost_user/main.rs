@@ -3,6 +3,7 @@
 mod front_end;
 mod hostile;
 mod life_cycle;
+mod messages;
 mod requests;
 
 use std::path::PathBuf;

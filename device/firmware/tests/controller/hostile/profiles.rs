@@ -9,7 +9,7 @@ use super::tiny;
 use crate::host::*;
 
 const MEMORY_LIMIT: u64 = 64 << 20;
-const WORDS: [&str; 20] = [
+const WORDS: [&str; 21] = [
     "ns",
     "us",
     "s",
@@ -28,6 +28,7 @@ const WORDS: [&str; 20] = [
     "blocks",
     "pages",
     "unlimited",
+    "%",
     "[[a]]",
     "{a=[1]}",
 ];
@@ -54,7 +55,16 @@ fn fuzz_profiles() {
         let text = sound.to_toml();
         let lines = text.split_inclusive('\n').filter(|line| !line.starts_with(['#', '\n']));
         let mut lines = Vec::from_iter(lines.map(Vec::from));
-        for _ in 0..pick(random, &[1, 1, 2]) {
+        // Any two of the keys that size a drive give the third.
+        if random.u8(..3) == 0 {
+            let derived = pick(random, &[&b"capacity"[..], b"overprovision", b"#"]);
+            lines.retain(|line| !line.starts_with(derived));
+            let place = lines.iter().position(|line| line.starts_with(b"pages")).unwrap();
+            let blocks =
+                if random.bool() { sound.flash().geometry.blocks.into() } else { number(random) };
+            lines.insert(place, format!("blocks = {blocks}\n").into());
+        }
+        for _ in 0..pick(random, &[0, 1, 1, 2]) {
             let line = random.choice(&mut lines).unwrap();
             // Mostly its value.
             let equals = line.iter().position(|&byte| byte == b'=').filter(|_| random.u8(..8) > 0);
@@ -69,7 +79,11 @@ fn fuzz_profiles() {
             }
             line.extend(value);
         }
-        let text = lines.concat();
+        let mut text = lines.concat();
+        if random.u8(..16) == 0 {
+            text =
+                [0xff, 0xfe].into_iter().chain(text.iter().flat_map(|&byte| [byte, 0])).collect();
+        }
         let Ok(profile) = load(&text) else { return false };
         assert_eq!(load(profile.to_toml().as_bytes()).unwrap().flash(), profile.flash());
 

@@ -57,6 +57,13 @@ fn damage(files: &mut Files, random: &mut Rng) {
             header[LENGTHS + 8 * area..][..8].copy_from_slice(&length.to_le_bytes());
             file.resize(length.max(pick(random, &[0, file.len() as u64])) as usize, 0);
         }
+        // No page is left erased, so a die may have nowhere to move a victim to.
+        3 if NAMES[area] == "owners" => {
+            for owner in file.as_chunks_mut().0.iter_mut().filter(|owner| **owner == [0; 4]) {
+                *owner = if random.bool() { u32::MAX } else { random.u32(1..=PAGES as u32) }
+                    .to_le_bytes();
+            }
+        }
         _ => match (NAMES[area], <&mut [u8; 4096]>::try_from(&mut file[..])) {
             ("pmr", Ok(log)) => mutate_order_log(random, log),
             _ => mutate(random, file),
