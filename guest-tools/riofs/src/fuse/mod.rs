@@ -98,7 +98,7 @@ impl Mounted {
         Ok(Self { session, server })
     }
 
-    /// For another thread to unmount it with, which fails while it is in use.
+    /// For another thread to unmount it with. Files that are open are served until they are closed.
     pub fn unmounter(&mut self) -> impl FnMut() -> io::Result<()> + Send + use<> {
         let mut unmounter = self.session.unmount_callable();
         move || unmounter.unmount()
