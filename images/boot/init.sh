@@ -25,7 +25,8 @@ if [ ! -d /sys/class/scsi_host/host0 ] || [ ! -d /sys/class/virtio-ports ]; then
     exit 1
 fi
 echo "0 0 0" >/sys/class/scsi_host/host0/scan
-until [ -b /dev/sda ]; do usleep 500; done
+# The node is there a moment before the disk can be opened.
+until true 2>/dev/null </dev/sda; do usleep 500; done
 # Adapters that the command loads find their disks as usual.
 echo async >/sys/module/scsi_mod/parameters/scan || true
 mount -t ext4 -o noatime,noinit_itable /dev/sda /root
