@@ -19,27 +19,28 @@ fn oldest() -> Qemu {
     qemu
 }
 
-/// Whether a kernel's report shows bits of EFLAGS that no CPU has.
-fn has_impossible_flags(text: &str) -> bool {
+/// Whether a kernel's report shows bits of EFLAGS that no CPU has, or a breakpoint trap.
+fn blames_the_cpu(text: &str) -> bool {
     let mut flags = text.split("EFLAGS: ").skip(1).filter_map(|rest| rest.get(..8));
     flags.any(|digits| u32::from_str_radix(digits, 16).is_ok_and(|flags| flags >> 22 != 0))
+        || text.contains("Oops: int3")
 }
 
-/// QEMU 7.2's emulated CPU has been seen to put a pointer into EFLAGS, which kills the guest. A test
-/// that ends so, and no other, gets a second run.
+/// QEMU 7.2's emulated CPU has been seen to put a pointer into EFLAGS, and to trap at an `int3` that
+/// another CPU had patched away. Either kills the guest. A test that ends so, and no other, gets a
+/// second run.
 fn despite_the_old_cpu(test: fn()) {
     match std::panic::catch_unwind(test) {
-        Err(cause) if cause.downcast_ref::<String>().is_some_and(|it| has_impossible_flags(it)) => {
-            test()
-        }
+        Err(cause) if cause.downcast_ref::<String>().is_some_and(|it| blames_the_cpu(it)) => test(),
         outcome => outcome.unwrap_or_else(|cause| std::panic::resume_unwind(cause)),
     }
 }
 
 #[test]
-fn only_impossible_flags_excuse_a_guest() {
-    assert!(has_impossible_flags("EFLAGS: 00000246 ORIG_RAX: 0\nEFLAGS: 05da9302\n"));
-    assert!(!has_impossible_flags("EFLAGS: 00010246\nverify: bad header, EFLAGS: "));
+fn only_a_faulty_cpu_excuses_a_guest() {
+    assert!(blames_the_cpu("Oops: int3: 0000 [#2] PREEMPT SMP NOPTI"));
+    assert!(blames_the_cpu("EFLAGS: 00000246 ORIG_RAX: 0\nEFLAGS: 05da9302\n"));
+    assert!(!blames_the_cpu("EFLAGS: 00010246\nverify: bad header, EFLAGS: "));
 }
 
 /// `run`, up to its last options.
