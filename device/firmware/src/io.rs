@@ -88,6 +88,7 @@ impl Firmware {
             NAMESPACE_ID if self.namespace.formatting => Err(Status::FORMAT_IN_PROGRESS),
             NAMESPACE_ID => Ok(handler),
             ALL_NAMESPACES if opcode == IoOpcode::FLUSH => Ok(handler),
+            ALL_NAMESPACES => Err(Status::INVALID_FIELD),
             _ => Err(Status::INVALID_NAMESPACE),
         }
     }

@@ -292,7 +292,7 @@ impl Config {
             [read, program, erase, transfer, command, read_delay, write_delay, suspend_time]
                 .iter()
                 .all(|&t| t <= Nanos(10_000_000_000)),
-            "no step may take more than 10s".into(),
+            "no nand.* or firmware.* step may take more than 10s".into(),
         )?;
         require(
             (1..=3).contains(&self.timing.cell_bits)
@@ -328,7 +328,7 @@ impl Config {
         )?;
         require(
             self.cache.size == 0 || (PAGE as u64..=16 << 30).contains(&self.cache.size),
-            format!("cache.size is {}; give 0, or 4KiB to 16GiB", Bytes(self.cache.size)),
+            format!("cache.size is {} bytes; give 0, or 4KiB to 16GiB", self.cache.size),
         )?;
         require((0.0..1.0).contains(&self.cache.retain), "cache.retain must be below 1".into())?;
         require(self.tags > 0, "a drive must serve at least one command".into())

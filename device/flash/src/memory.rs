@@ -29,11 +29,20 @@ pub struct OutOfMemory {
     wanted: u64,
     /// The error number, if it is the folder that cannot grow.
     on_disk: Option<i32>,
+    /// Whether `memory.limit` is in the way, and whether it is `memory.reserve` that asks.
+    is_limited: bool,
+    is_reserve: bool,
 }
 
 impl fmt::Display for OutOfMemory {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (held, wanted) = (Bytes(self.held), Bytes(self.wanted));
+        let mend = match (self.is_limited, self.is_reserve) {
+            (true, true) => "keep memory.reserve below memory.limit",
+            (true, false) => "that is all that memory.limit allows, so raise it or write less",
+            (false, true) => "lower memory.reserve, or free some memory",
+            (false, false) => "use a smaller --capacity, write less of it, or free some memory",
+        };
         match self.on_disk.map(io::Error::from_raw_os_error) {
             Some(cause) => write!(
                 f,
@@ -42,7 +51,7 @@ impl fmt::Display for OutOfMemory {
             None => write!(
                 f,
                 "the host is out of memory: the drive holds {held} and cannot get {wanted} more; \
-                 use a smaller --capacity, write less of it, or free some memory"
+                 {mend}"
             ),
         }
     }
@@ -100,14 +109,20 @@ impl Budget {
     pub(crate) fn expect(&mut self, bytes: u64) -> Result<(), OutOfMemory> {
         let room = available().saturating_sub(MARGIN).min(self.limit - self.held);
         if bytes > room {
-            return Err(self.refusal(bytes));
+            let is_limited = bytes > self.limit - self.held;
+            return Err(OutOfMemory { is_limited, ..self.refusal(bytes) });
         }
         self.granted = self.held + bytes.max(GRANT).min(room);
         Ok(())
     }
 
+    /// The same for `memory.reserve`.
+    pub(crate) fn expect_reserve(&mut self, bytes: u64) -> Result<(), OutOfMemory> {
+        self.expect(bytes).map_err(|refusal| OutOfMemory { is_reserve: true, ..refusal })
+    }
+
     pub(crate) fn refusal(&self, wanted: u64) -> OutOfMemory {
-        OutOfMemory { held: self.held, wanted, on_disk: None }
+        OutOfMemory { held: self.held, wanted, on_disk: None, is_limited: false, is_reserve: false }
     }
 }
 

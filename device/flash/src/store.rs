@@ -63,7 +63,7 @@ impl Store {
 
     /// Has so many free pages ready, and touched.
     pub(crate) fn reserve(&mut self, pages: u64, budget: &mut Budget) -> Result<(), OutOfMemory> {
-        budget.expect(pages * PAGE as u64)?;
+        budget.expect_reserve(pages * PAGE as u64)?;
         let taken = (0..pages).map(|_| self.allocate(budget)).collect::<Result<Vec<_>, _>>()?;
         for &handle in taken.iter().rev() {
             self.bytes_mut(handle)[0] = 1;

@@ -72,7 +72,7 @@ fn wrong_ranges_namespaces_and_flags() {
         let ranges = [(BLOCKS, 1), (BLOCKS - 1, 2), (u64::MAX, 2)];
         assert_eq!(ranges.map(|(lba, n)| host.io(Cmd::on(opcode, lba, n))), [0x80; 3]);
         let last = Cmd::on(opcode, BLOCKS - 1, 1);
-        assert_eq!([0, 2, u32::MAX].map(|nsid| host.io(last.dw(1, nsid))), [0x0b; 3]);
+        assert_eq!([0, 2, u32::MAX].map(|nsid| host.io(last.dw(1, nsid))), [0x0b, 0x0b, 0x02]);
         assert_eq!([host.io(last.dw(0, 0x100 | opcode)), host.io(last)], [0x02, 0]);
     }
     assert_eq!(host.io(Cmd::on(0x02, 0, 2049)), 0x02);

@@ -48,6 +48,18 @@ fn out_of_memory_fails_the_write_and_keeps_the_rest() {
 }
 
 #[test]
+fn a_reserve_that_cannot_be_had_is_named() {
+    let mut config = Config::default();
+    (config.capacity, config.geometry.blocks) = (8 << 40, 640 << 10);
+    config.memory_reserve = u64::MAX;
+    for (limit, mend) in [(None, "lower memory.reserve"), (Some(1 << 30), "below memory.limit")] {
+        config.memory_limit = limit;
+        let message = Flash::new(&config).err().unwrap().to_string();
+        assert!(message.contains(mend), "{message}");
+    }
+}
+
+#[test]
 fn a_failed_transfer_leaves_the_old_page() {
     let mut rig = Rig::new(&Config::default());
     rig.run(write(0, K4, true));
