@@ -30,6 +30,15 @@ fn femu_and_ioda_have_their_sources_figures() {
 }
 
 #[test]
+fn a_drive_that_hides_nearly_all_of_its_flash_keeps_its_blocks_when_printed() {
+    for blocks in 71_989_440..71_989_460 {
+        let geometry = format!("channels = 2\npages = 4\nblocks = {blocks}");
+        let profile = from_bytes(format!("capacity = \"1MiB\"\n[geometry]\n{geometry}")).unwrap();
+        assert_eq!(from_bytes(profile.to_toml()).unwrap().flash().geometry.blocks, blocks);
+    }
+}
+
+#[test]
 fn a_printed_profile_reads_back_the_same() {
     let overrides: [&[_]; 5] = [
         &[],

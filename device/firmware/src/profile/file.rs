@@ -7,7 +7,7 @@ use std::path::Path;
 use toml::{Table, Value};
 
 use super::Profile;
-use super::keys::{self, BLOCKS, KEYS, Key};
+use super::keys::{self, BLOCKS, KEYS, Key, OVERPROVISION};
 
 /// The version of the format. A file without one is of version 1.
 const VERSION: i64 = 1;
@@ -78,13 +78,16 @@ impl Profile {
     pub fn to_toml(&self) -> String {
         let mut text = format!("version = {VERSION}\n\n");
         let mut current = "";
+        // One key is left to follow, so that an edit of either of the others takes effect. A share
+        // next to 1 has too few digits to tell the blocks.
+        let tells_blocks = self.blocks_needed() == self.flash.geometry.blocks.into();
+        let derived = if tells_blocks { BLOCKS } else { OVERPROVISION };
         for key in KEYS {
             let (section, name) = key.name.split_once('.').unwrap_or(("", key.name));
             if std::mem::replace(&mut current, section) != section {
                 text += &format!("\n[{section}]\n");
             }
-            // Left to follow, so that an edit of either of the others takes effect.
-            let mark = if key.name == BLOCKS { "# " } else { "" };
+            let mark = if key.name == derived { "# " } else { "" };
             text += &format!("# {}\n{mark}{name} = {}\n", key.help, (key.get)(self));
         }
         text
