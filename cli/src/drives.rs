@@ -2,7 +2,6 @@
 
 use std::path::PathBuf;
 
-use anyhow::Context;
 use clap::{ValueEnum, value_parser};
 use flashrig_firmware::profile::Builder;
 use flashrig_firmware::{Firmware, Profile};
@@ -10,55 +9,12 @@ use flashrig_flash::Precondition;
 
 use crate::attachments::numbered;
 use crate::exit::wrong_input;
+use crate::overrides::{HEADING, Overrides};
 use crate::state::{self, StateDir};
-use crate::values::key_and_value;
-use crate::{command_log, femu, output};
-
-const HEADING: &str = "Drive options";
+use crate::{command_log, output};
 
 /// The serial numbers of the drives of `run` and `bench` start with this.
 pub(crate) const SERIAL: &str = "flashrig";
-
-#[derive(clap::Args)]
-pub(crate) struct Overrides {
-    /// Build the drive from the options of FEMU's black-box device, such as devsz_mb=4096,nchs=8
-    #[arg(long, value_name = "OPTIONS", allow_hyphen_values = true, help_heading = HEADING)]
-    femu: Option<String>,
-
-    /// The size that the host sees, such as 16GiB; the geometry follows from it
-    #[arg(long, value_name = "SIZE", help_heading = HEADING)]
-    capacity: Option<String>,
-
-    /// Override one profile key; can be repeated
-    #[arg(long, value_name = "KEY=VALUE", value_parser = key_and_value, help_heading = HEADING)]
-    set: Vec<(String, String)>,
-}
-
-impl Overrides {
-    /// The profile that they are meant for, if the user names none.
-    pub(crate) fn base(&self) -> Option<PathBuf> {
-        self.femu.as_ref().map(|_| "femu".into())
-    }
-
-    pub(crate) fn apply(&self, mut builder: Builder) -> anyhow::Result<Profile> {
-        if let Some(options) = &self.femu {
-            let translation = femu::translate(options)?;
-            translation.notices.iter().for_each(|notice| log::warn!("--femu: {notice}"));
-            for (key, value) in &translation.settings {
-                builder = builder.set(key, value).context("--femu")?;
-            }
-        }
-        if let Some(capacity) = &self.capacity {
-            builder = builder.set("capacity", capacity)?;
-        }
-        for (key, value) in &self.set {
-            builder = builder.set(key, value)?;
-        }
-        let (profile, notices) = builder.build_with_notices()?;
-        notices.iter().for_each(|notice| log::info!("{notice}"));
-        Ok(profile)
-    }
-}
 
 #[derive(Clone, Copy, ValueEnum)]
 pub(crate) enum Start {
@@ -117,7 +73,7 @@ impl DriveOptions {
         let stored = self.state.as_deref().map(state::stored_profile).transpose()?.flatten();
         let source =
             self.profile.clone().or(self.overrides.base()).or(stored).unwrap_or("default".into());
-        let profile = self.overrides.apply(Builder::load(source)?)?;
+        let profile = self.overrides.apply_and_warn(Builder::load(source)?)?;
         self.command_log.as_deref().map(output::check_writable).transpose()?;
         self.start().check(profile.flash())?;
         Ok(profile)

@@ -18,6 +18,7 @@ mod manual;
 mod measure;
 mod ordered;
 mod output;
+mod overrides;
 mod pmr;
 mod profile;
 mod replay;

@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use flashrig_firmware::profile::{Builder, built_in};
 use flashrig_flash::Bytes;
 
-use crate::drives::Overrides;
 use crate::exit::Outcome;
 use crate::output;
+use crate::overrides::Overrides;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -22,10 +22,11 @@ pub(crate) struct Args {
 pub(crate) fn show(args: &Args) -> Outcome {
     let mut text = String::new();
     if let Some(name) = args.name.clone().or(args.overrides.base()) {
-        text = args.overrides.apply(Builder::load(name)?)?.to_toml();
+        text = args.overrides.apply_and_warn(Builder::load(name)?)?.to_toml();
     } else {
         for (name, description) in built_in() {
-            let capacity = Bytes(args.overrides.apply(Builder::load(name)?)?.flash().capacity);
+            let capacity =
+                Bytes(args.overrides.apply_and_warn(Builder::load(name)?)?.flash().capacity);
             text += &format!("{name:<15}{:>9}  {description}\n", capacity.to_string());
         }
     }

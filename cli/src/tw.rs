@@ -7,8 +7,8 @@ use flashrig_firmware::profile::{Builder, parse_size};
 use flashrig_flash::WindowFormula;
 use serde_json::json;
 
-use crate::drives::Overrides;
 use crate::exit::{Outcome, wrong_input};
+use crate::overrides::Overrides;
 use crate::report::figure;
 use crate::{output, stats};
 
@@ -73,7 +73,8 @@ pub(crate) fn tw(args: &Args) -> Outcome {
         return Err(wrong_input("--parity must be less than --width"));
     }
     let source = args.profile.clone().or(args.overrides.base()).unwrap_or("default".into());
-    let mut formula = WindowFormula::of(args.overrides.apply(Builder::load(source)?)?.flash())?;
+    let mut formula =
+        WindowFormula::of(args.overrides.apply_and_warn(Builder::load(source)?)?.flash())?;
     formula.share = args.share.unwrap_or(formula.share);
     formula.valid = args.valid.unwrap_or(formula.valid);
     formula.burst = args.burst.unwrap_or(formula.burst);

@@ -128,6 +128,8 @@ pub struct CacheConfig {
     pub protected: bool,
     /// The share of it that is not programmed until more comes or somebody waits for it.
     pub retain: f64,
+    /// Whether a write joins an earlier one to the same page that no die has taken yet.
+    pub merge: bool,
 }
 
 impl Default for Config {
@@ -167,7 +169,7 @@ impl Default for Config {
                 delay: true,
                 wear_gap: None,
             },
-            cache: CacheConfig { size: 4 << 20, protected: false, retain: 0.0 },
+            cache: CacheConfig { size: 4 << 20, protected: false, retain: 0.0, merge: true },
             tags: 1024,
             keep_data: true,
             memory_limit: None,

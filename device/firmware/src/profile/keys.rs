@@ -179,6 +179,8 @@ pub(super) const KEYS: &[Key] = &[
         "Whether the cache is durable, so that Flush and FUA need not wait for the NAND."),
     key!("cache.retain", flash.cache.retain, parse_share, f64::from,
         "The share of the cache that stays unprogrammed until more comes or the host flushes."),
+    key!("cache.merge", flash.cache.merge, parse_switch, bool::from,
+        "Whether writes to one page merge in the cache. If false, each write is programmed."),
 
     key!("namespace.block_size", block_size, block_size, i64::from,
         "512 or 4096, until the host formats the drive."),
