@@ -33,7 +33,7 @@ Version: $version
 Architecture: $architecture
 Maintainer: ${DEBFULLNAME:-flashrig maintainers} <${DEBEMAIL:-root@localhost}>
 Installed-Size: $size
-Depends: libc6 (>= ${libc#GLIBC_}), libgcc-s1, mmdebstrap, debian-archive-keyring
+Depends: libc6 (>= ${libc#GLIBC_}), libgcc-s1, apt, mmdebstrap
 Suggests: gdb
 Section: devel
 Priority: optional

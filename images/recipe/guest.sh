@@ -6,7 +6,7 @@
 # What it takes to mount the root disk and talk to the host.
 boot_modules=(virtio_pci virtio_scsi sd_mod crc32c_generic ext4 virtio_console)
 # Loaded in most runs, so not worth decompressing under emulation each time.
-common_modules=(nvme nvme-tcp virtio_blk 9p 9pnet_virtio configfs)
+common_modules=(nvme nvme-tcp virtio_blk 9p 9pnet_virtio configfs crc32c_intel)
 
 # Runs one of the guest's own programs on the host, which therefore need not have it.
 guest() {
@@ -22,10 +22,23 @@ module_files() {
         sed -n 's/^insmod \(.*\.ko\(\.xz\)\?\) *$/\1/p' | guest bin/mawk '!seen[$0]++'
 }
 
+# Decompresses modules, and those that they need. It does without depmod's tables, which take seconds
+# to make and must name the files as they end up.
+decompress_modules() {
+    local name file needs
+    for name in "$@"; do
+        file=$(grep -E "/${name//[-_]/[-_]}\.ko$" "$modules/modules.order") || continue
+        [[ -e $modules/$file.xz ]] || continue
+        guest bin/xz -d "$modules/$file.xz"
+        IFS=, read -ra needs < <(guest sbin/modinfo -F depends "$modules/$file")
+        decompress_modules "${needs[@]}"
+    done
+}
+
 # Makes the links (awk, cc, which...) that the packages' scripts register as alternatives.
 link_alternatives() {
     local deb link target
-    for deb in "$tree"/var/cache/apt/archives/*.deb; do
+    for deb in "$debs"/*.deb; do
         dpkg-deb --info "$deb" postinst 2>/dev/null || true
     done | sed -e ':a' -e '/\\$/{N;s/\\\n/ /;ba}' | tr -d "\"'" |
         sed -nE 's/.*--install\s+(\/[^ $]+)\s+\S+\s+(\/[^ $]+)\s+(-?[0-9]+).*/\3 \1 \2/p' |
@@ -39,7 +52,8 @@ link_alternatives() {
 }
 
 read -ra packages <<<"$(sed 's/#.*//' packages | tr '\n' ' ') $*"
-extract --include="${packages[*]}" --skip=essential/unlink --skip=cleanup/apt/cache
+fetch trixie "${packages[@]}"
+extract man info locale
 
 echo "I: configuring the system"
 for dir in bin sbin lib lib64; do
@@ -50,13 +64,18 @@ for dir in bin sbin lib lib64; do
     fi
     ln -sfn "usr/$dir" "$tree/$dir"
 done
+kernel=$(printf '%s\n' "$tree"/boot/vmlinuz-* | sort -V | tail -n 1)
+release=${kernel##*/vmlinuz-}
+modules=$tree/usr/lib/modules/$release
+decompress_modules "${boot_modules[@]}" "${common_modules[@]}"
+guest sbin/depmod -b "$tree" "$release" &
+depmod=$!
+
 link_alternatives
 # What a module for this kernel is built against.
-dpkg-deb --show "$tree"/var/cache/apt/archives/linux-image-[0-9]*.deb |
-    sed s/image/headers/ >out/headers
+dpkg-deb --show "$debs"/linux-image-[0-9]*.deb | sed s/image/headers/ >out/headers
 mkdir -p "$tree"/{dev,proc,sys,run,tmp,root,mnt,opt,share,var/tmp,usr/local/{bin,sbin,lib}}
-rm -rf "$tree"/var/{run,lock,cache/apt,lib/apt} "$tree"/etc/{apt,resolv.conf} "${tree:?}"/dev/* \
-    "$tree"/usr/share/{man,info,locale}
+rm -rf "$tree"/var/{run,lock}
 chmod 1777 "$tree"/{tmp,var/tmp}
 ln -s /run "$tree/var/run"
 ln -s /run/lock "$tree/var/lock"
@@ -75,14 +94,6 @@ install -D "$tree/usr/bin/cat" "$tree/usr/lib/flashrig/relay"
 "$tree/usr/sbin/ldconfig" -r "$tree"
 
 echo "I: preparing the kernel"
-kernel=$(printf '%s\n' "$tree"/boot/vmlinuz-* | sort -V | tail -n 1)
-release=${kernel##*/vmlinuz-}
-guest sbin/depmod -b "$tree" "$release"
-module_files "${boot_modules[@]}" "${common_modules[@]}" | while read -r file; do
-    guest bin/xz -d "$file"
-done
-guest sbin/depmod -b "$tree" "$release"
-
 # QEMU can enter the bare ELF kernel, which saves decompressing it under emulation. The boot
 # protocol's header says where it is; its last four bytes are a length, not compressed data.
 field() { od -An -tu"$2" -j"$1" -N"$2" "$kernel"; }
@@ -90,6 +101,7 @@ dd if="$kernel" of=payload bs=1M iflag=skip_bytes,count_bytes status=none \
     skip=$((($(field 497 1) + 1) * 512 + $(field 584 4))) count=$(($(field 588 4) - 4))
 guest bin/zstd -dcq payload >out/kernel
 
+wait "$depmod"
 mkdir -p initramfs/{bin,dev,proc,sys,root,modules}
 cp "$tree/usr/bin/busybox" initramfs/bin/
 number=10

@@ -15,8 +15,9 @@ fi
 release=${1#linux-headers-}
 # The headers depend on the kernel itself, which is most of the download and is not needed here.
 printf '%s\n' "Package: linux-image-$release" "Status: install ok installed" \
-    "Architecture: amd64" "Version: $2" >status
-extract --include="$1,make" --aptopt="Dir::State::status \"$PWD/status\""
+    "Architecture: amd64" "Version: $2" >"$apt/status"
+fetch trixie "$1" make
+extract doc man locale
 
 echo "I: compiling the module"
 # The tools need their own C library, and start each other, so each gets a script in its place.
@@ -32,6 +33,8 @@ find "$tree"/usr/{bin/{make,x86_64-linux-gnu-*},libexec/gcc,lib/linux-kbuild-*} 
         chmod +x "$program"
     done
 ln -s "$tree"/usr/bin/{make,x86_64-linux-gnu-*} tools/
+# gcc looks for this name, and the host's assembler may be missing or too old.
+ln -s x86_64-linux-gnu-as tools/as
 
 headers=$tree/usr/src/$1
 sed -i "s|/usr/src/|$tree&|" "$headers/Makefile"

@@ -3,9 +3,9 @@
 
 . ./extract.sh
 
-suite=bookworm extract --include=qemu-system-x86,qemu-system-common,qemu-system-data,seabios
+fetch bookworm qemu-system-x86 qemu-system-common qemu-system-data seabios
+extract doc man locale
 
 # This release still has libraries outside /usr, its loader among them.
 cp -a "$tree/lib/x86_64-linux-gnu" "$tree/usr/lib/"
-rm -rf "$tree"/usr/share/{doc,man,locale}
 mv "$tree/usr" out/usr

@@ -10,6 +10,10 @@ use std::path::{Path, PathBuf};
 /// Changes with the cache's layout. A changed recipe only changes an entry's name.
 const LAYOUT: &str = "v1";
 
+/// Holds a directory for each entry that was ever built: its lock, and the place of its scratch files.
+const BUILDING: &str = "building";
+const LOCK: &str = "lock";
+
 /// Free space that a build needs at its peak.
 pub(crate) const BUILD_MIB: u64 = 2048;
 
@@ -49,16 +53,16 @@ impl Cache {
         build: impl FnOnce(&Path) -> Result<PathBuf>,
     ) -> Result<PathBuf> {
         let unusable = |cause| Error::Cache { dir: self.dir.clone(), cause };
-        let lock = self.lock().map_err(unusable)?;
+        // Each entry has a lock of its own, so that different ones can be built side by side.
+        let place = self.dir.join(BUILDING).join(name);
+        let lock = lock(&place).map_err(unusable)?;
         if let Some(entry) = self.get(name, files) {
             return Ok(entry);
         }
 
-        // Under the lock, any scratch directory is what an interrupted build left.
-        let scratch_root = self.dir.join("scratch");
-        let _ = fs::remove_dir_all(&scratch_root);
-        fs::create_dir_all(&scratch_root).map_err(unusable)?;
-        let scratch = tempfile::tempdir_in(&scratch_root).map_err(unusable)?;
+        empty(&place);
+        self.remove_interrupted_builds();
+        let scratch = tempfile::tempdir_in(&place).map_err(unusable)?;
         let product = build(scratch.path())?;
 
         let entry = self.dir.join(name);
@@ -74,14 +78,18 @@ impl Cache {
         Ok(entry)
     }
 
-    fn lock(&self) -> io::Result<File> {
-        fs::create_dir_all(&self.dir)?;
-        let lock = File::create(self.dir.join("lock"))?;
-        if flock(&lock, FlockOperation::NonBlockingLockExclusive).is_err() {
-            crate::recipe::progress("waiting for another flashrig to finish its build");
-            rustix::io::retry_on_intr(|| flock(&lock, FlockOperation::LockExclusive))?;
+    fn remove_interrupted_builds(&self) {
+        for place in fs::read_dir(self.dir.join(BUILDING)).into_iter().flatten().flatten() {
+            let place = place.path();
+            // Taking the lock of an entry with no scratch files could make its builder wait.
+            if fs::read_dir(&place).is_ok_and(|mut files| {
+                files.any(|file| file.is_ok_and(|file| file.file_name() != LOCK))
+            }) && let Ok(lock) = File::create(place.join(LOCK))
+                && flock(&lock, FlockOperation::NonBlockingLockExclusive).is_ok()
+            {
+                empty(&place);
+            }
         }
-        Ok(lock)
     }
 
     /// The free space in MiB, or the reason why this user could not build here.
@@ -92,6 +100,25 @@ impl Cache {
             .and_then(|()| rustix::fs::statvfs(existing))
             .map_err(|cause| Error::Cache { dir: self.dir.clone(), cause: cause.into() })?;
         Ok(space.f_bavail.saturating_mul(space.f_frsize) >> 20)
+    }
+}
+
+fn lock(place: &Path) -> io::Result<File> {
+    fs::create_dir_all(place)?;
+    let lock = File::create(place.join(LOCK))?;
+    if flock(&lock, FlockOperation::NonBlockingLockExclusive).is_err() {
+        crate::recipe::progress("waiting for another flashrig to finish its build");
+        rustix::io::retry_on_intr(|| flock(&lock, FlockOperation::LockExclusive))?;
+    }
+    Ok(lock)
+}
+
+/// Removes the scratch directories of an entry whose lock the caller holds.
+fn empty(place: &Path) {
+    for file in fs::read_dir(place).into_iter().flatten().flatten() {
+        if file.file_name() != LOCK {
+            let _ = fs::remove_dir_all(file.path());
+        }
     }
 }
 
@@ -114,7 +141,22 @@ mod tests {
         let failing = |scratch: &Path| write_product(scratch).and(Err(Error::NoCacheDirectory));
         assert!(cache.get_or_build("entry", &["file"], failing).is_err());
         assert_eq!(cache.get("entry", &["file"]), None);
-        assert_eq!(fs::read_dir(dir.path().join("scratch")).unwrap().count(), 0);
+        assert_eq!(fs::read_dir(dir.path().join("building/entry")).unwrap().count(), 1);
+    }
+
+    #[test]
+    fn a_build_removes_interrupted_ones_and_leaves_running_ones_alone() {
+        let dir = tempfile::tempdir().unwrap();
+        let cache = Cache { dir: dir.path().into() };
+        let left = ["outer", "other"].map(|name| dir.path().join(format!("building/{name}/left")));
+        left.iter().for_each(|path| fs::create_dir_all(path).unwrap());
+        let outer = |scratch: &Path| {
+            let product = write_product(scratch);
+            cache.get_or_build("inner", &["file"], write_product).and(product)
+        };
+        cache.get_or_build("outer", &["file"], outer).unwrap();
+        assert!(["outer", "inner"].iter().all(|name| cache.get(name, &["file"]).is_some()));
+        assert!(!left.iter().any(|path| path.exists()));
     }
 
     #[test]

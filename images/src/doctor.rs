@@ -56,24 +56,23 @@ pub fn checks() -> Vec<Check> {
         Ok(()) => ok("architecture", "x86-64"),
         Err(error) => failed("architecture", Health::Missing, &error),
     }];
-    checks.extend(recipe::TOOLS.map(|(tool, package)| match host::on_path(tool).first() {
-        Some(path) => ok(tool, path.display()),
-        None => lacking(tool, for_build, "not on PATH", &format!("sudo apt install {package}")),
-    }));
-    checks.extend([keyring(for_build), qemu, kvm(), image, cache(for_build)]);
+    checks.extend(recipe::tools().iter().map(
+        |&(tool, package)| match host::on_path(tool).first() {
+            Some(path) => ok(tool, path.display()),
+            None => lacking(tool, for_build, "not on PATH", &format!("sudo apt install {package}")),
+        },
+    ));
+    checks.extend([mirror(), qemu, kvm(), image, cache(for_build)]);
     checks
 }
 
-fn keyring(if_lacking: Health) -> Check {
-    let name = "Debian keyring";
-    match recipe::keyring() {
-        Some(path) => ok(name, path.display()),
-        None => lacking(
-            name,
-            if_lacking,
-            "no key for trixie",
-            "sudo apt install debian-archive-keyring",
-        ),
+fn mirror() -> Check {
+    let name = "Debian mirror";
+    match crate::mirror::chosen() {
+        // The URL is not shown, since it may hold a password.
+        Ok(Some(_)) => ok(name, "the one in FLASHRIG_MIRROR"),
+        Ok(None) => ok(name, "mmdebstrap's default"),
+        Err(error) => failed(name, Health::Missing, &error),
     }
 }
 

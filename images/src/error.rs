@@ -48,7 +48,7 @@ pub enum Error {
 
     #[error(
         "could not build {what}; if the Debian mirror is out of reach, set FLASHRIG_MIRROR to \
-         another. The log, {}, ends:\n{tail}", log.display()
+         another, or http_proxy to your proxy. The log, {}, ends:\n{tail}", log.display()
     )]
     Build { what: &'static str, log: PathBuf, tail: String },
 

@@ -104,7 +104,7 @@ mod tests {
 
     fn key(packages: &[&str]) -> Result<String> {
         let packages: Vec<_> = packages.iter().map(|&name| name.to_owned()).collect();
-        Ok(recipe(&canonical(&packages)?).key())
+        Ok(recipe(&canonical(&packages)?).key(None))
     }
 
     #[test]
@@ -112,6 +112,13 @@ mod tests {
         assert_eq!(key(&["g++", "7zip"]).unwrap(), key(&["7zip", "g++", "7zip"]).unwrap());
         assert_ne!(key(&["ab", "cd"]).unwrap(), key(&["abcd"]).unwrap());
         assert_ne!(key(&[]).unwrap(), key(&["python3.13"]).unwrap());
+    }
+
+    #[test]
+    fn the_key_follows_the_mirror() {
+        let key = |mirror| recipe(&[]).key(mirror);
+        assert_ne!(key(None), key(Some("file:/a")));
+        assert_ne!(key(Some("file:/a")), key(Some("file:/b")));
     }
 
     #[test]

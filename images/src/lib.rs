@@ -30,6 +30,7 @@ mod image;
 mod job;
 mod link;
 mod machine;
+mod mirror;
 mod monitor;
 mod own;
 mod process;
@@ -63,11 +64,19 @@ pub fn preflight(needs: QemuNeeds, packages: &[String]) -> Result<()> {
 }
 
 /// Gets QEMU and a guest image with the extra Debian `packages`. Whatever is not yet cached is
-/// built now, with progress on stderr.
+/// built now, side by side and with progress on stderr.
 ///
 /// A build ends when this process does, so call this before catching termination signals.
 pub fn prepare(needs: QemuNeeds, packages: &[String]) -> Result<(Qemu, Image)> {
-    // Both check for their tools before any work, and only the image can have wrong input.
-    let image = Image::obtain(packages)?;
-    Ok((Qemu::obtain(needs)?, image))
+    // Wrong input and a QEMU that will not do are found before any work.
+    let image = Image::cached(packages)?;
+    match (Qemu::find(needs)?, image) {
+        (Some(qemu), _) => Ok((qemu, Image::obtain(packages)?)),
+        (None, Some(image)) => Ok((Qemu::obtain(needs)?, image)),
+        (None, None) => std::thread::scope(|scope| {
+            let qemu = scope.spawn(|| Qemu::obtain(needs));
+            let image = Image::obtain(packages)?;
+            Ok((qemu.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?, image))
+        }),
+    }
 }

@@ -2,8 +2,8 @@
 
 use crate::cache::{BUILD_MIB, Cache};
 use crate::error::{Doing, Error, Result, tail};
-use crate::host;
 use crate::process::Group;
+use crate::{host, mirror};
 use sha2::{Digest, Sha256};
 use std::io::{self, BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
@@ -12,8 +12,9 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-/// The host programs that recipes run, each with its Debian package.
-pub(crate) const TOOLS: [(&str, &str); 6] = [
+/// The host programs that recipes run, each with its Debian package. The first only names the
+/// default mirror.
+const TOOLS: [(&str, &str); 6] = [
     ("mmdebstrap", "mmdebstrap"),
     ("apt-get", "apt"),
     ("dpkg-deb", "dpkg"),
@@ -22,7 +23,11 @@ pub(crate) const TOOLS: [(&str, &str); 6] = [
     ("find", "findutils"),
 ];
 
-const EXTRACT: (&str, &str) = ("extract.sh", include_str!("../recipe/extract.sh"));
+/// What every recipe finds beside its own sources.
+const SHARED: [(&str, &str); 2] = [
+    ("extract.sh", include_str!("../recipe/extract.sh")),
+    ("debian-13.asc", include_str!("../recipe/debian-13.asc")),
+];
 
 /// The longest silence while a build runs.
 const HEARTBEAT: Duration = Duration::from_secs(10);
@@ -42,10 +47,11 @@ pub(crate) struct Recipe<'a> {
 
 impl Recipe<'_> {
     /// The cache entry's name, which depends on everything that goes into the build.
-    pub(crate) fn key(&self) -> String {
+    pub(crate) fn key(&self, mirror: Option<&str>) -> String {
         let mut hash = Sha256::new();
-        let texts = self.sources.iter().chain([&EXTRACT]).map(|(_, text)| *text);
-        for part in texts.chain(self.packages.iter().map(String::as_str)) {
+        let texts = self.sources.iter().chain(&SHARED).map(|(_, text)| *text);
+        let packages = self.packages.iter().map(String::as_str);
+        for part in texts.chain([mirror.unwrap_or_default()]).chain(packages) {
             hash.update(part);
             hash.update([0]);
         }
@@ -53,7 +59,7 @@ impl Recipe<'_> {
     }
 
     pub(crate) fn cached(&self) -> Result<Option<PathBuf>> {
-        Ok(Cache::locate()?.get(&self.key(), self.products))
+        Ok(Cache::locate()?.get(&self.key(mirror::chosen()?.as_deref()), self.products))
     }
 
     pub(crate) fn obtain(&self) -> Result<PathBuf> {
@@ -61,8 +67,8 @@ impl Recipe<'_> {
             return Ok(entry);
         }
         require_tools()?;
-        let cache = Cache::locate()?;
-        cache.get_or_build(&self.key(), self.products, |scratch| self.build(&cache, scratch))
+        let (cache, key) = (Cache::locate()?, self.key(mirror::chosen()?.as_deref()));
+        cache.get_or_build(&key, self.products, |scratch| self.build(&cache, scratch))
     }
 
     fn build(&self, cache: &Cache, scratch: &Path) -> Result<PathBuf> {
@@ -82,7 +88,7 @@ impl Recipe<'_> {
         if let Some(package) = self.packages.iter().find(|name| is_unknown(name, &output)) {
             return Err(Error::UnknownPackage(package.clone()));
         }
-        let log = cache.dir().join("failed-build.log");
+        let log = cache.dir().join(format!("failed-{}.log", self.name));
         // The disk may be full, and the message has the end of the log anyway.
         let _ = fs::write(&log, &output);
         Err(Error::Build { what: self.what, log, tail: tail(&output) })
@@ -90,7 +96,7 @@ impl Recipe<'_> {
 
     /// Whether the script succeeded, and all that it printed.
     fn run(&self, scratch: &Path) -> io::Result<(bool, String)> {
-        for (name, text) in self.sources.iter().chain([&EXTRACT]) {
+        for (name, text) in self.sources.iter().chain(&SHARED) {
             fs::write(scratch.join(name), text)?;
         }
         let (reader, writer) = io::pipe()?;
@@ -124,7 +130,7 @@ impl Recipe<'_> {
                 Ok(line) => {
                     let line = String::from_utf8_lossy(&line);
                     all.extend([&line, "\n"]);
-                    let Some(next) = step_of(&line) else { continue };
+                    let Some(next) = line.strip_prefix("I: ") else { continue };
                     next.clone_into(&mut step);
                 }
                 Err(RecvTimeoutError::Timeout) => {}
@@ -133,21 +139,6 @@ impl Recipe<'_> {
             progress(&format!("[{:3} s] {}: {step}", started.elapsed().as_secs(), self.name));
         }
     }
-}
-
-/// The step that a line of output announces, leaving out mmdebstrap's remarks about itself.
-fn step_of(line: &str) -> Option<&str> {
-    const STEPS: [&str; 7] = [
-        "running apt-get",
-        "downloading",
-        "extracting",
-        "configuring",
-        "preparing",
-        "writing",
-        "compiling",
-    ];
-    let step = line.strip_prefix("I: ")?.trim_end_matches('.');
-    STEPS.iter().any(|start| step.starts_with(start)).then_some(step)
 }
 
 fn is_unknown(package: &str, output: &str) -> bool {
@@ -161,26 +152,15 @@ pub(crate) fn progress(message: &str) {
     let _ = writeln!(io::stderr(), "flashrig: {message}");
 }
 
-/// The keyring that verifies trixie, if the host has one.
-pub(crate) fn keyring() -> Option<PathBuf> {
-    let fits =
-        |name: &str| name.starts_with("debian-archive-trixie-") && !name.contains("security");
-    ["/usr/share/keyrings", "/etc/apt/trusted.gpg.d"]
-        .iter()
-        .flat_map(|dir| fs::read_dir(dir).into_iter().flatten().flatten())
-        .find(|file| fits(&file.file_name().to_string_lossy()))
-        .map(|file| file.path())
+/// The programs that a build needs with the present settings, each with its package.
+pub(crate) fn tools() -> &'static [(&'static str, &'static str)] {
+    &TOOLS[usize::from(mirror::chosen().is_ok_and(|mirror| mirror.is_some()))..]
 }
 
 pub(crate) fn require_tools() -> Result<()> {
     host::require_x86_64()?;
-    if let Some(&(tool, package)) = TOOLS.iter().find(|(tool, _)| host::on_path(tool).is_empty()) {
-        return Err(Error::MissingTool { tool, package });
-    }
-    keyring().map(drop).ok_or(Error::MissingTool {
-        tool: "the archive key of Debian trixie",
-        package: "debian-archive-keyring",
-    })
+    let missing = tools().iter().find(|(tool, _)| host::on_path(tool).is_empty());
+    missing.map_or(Ok(()), |&(tool, package)| Err(Error::MissingTool { tool, package }))
 }
 
 #[cfg(test)]
@@ -193,12 +173,5 @@ mod tests {
         assert!(is_unknown("fio-extra", output));
         assert!(!is_unknown("fio", output));
         assert!(is_unknown("awk", "E: Package 'awk' has no installation candidate\n"));
-    }
-
-    #[test]
-    fn steps_are_told_from_remarks() {
-        assert_eq!(step_of("I: extracting archives..."), Some("extracting archives"));
-        assert_eq!(step_of("I: skipping emulation check in chrootless mode"), None);
-        assert_eq!(step_of("extracting"), None);
     }
 }

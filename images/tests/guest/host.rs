@@ -19,7 +19,7 @@ pub(crate) fn a_filled_cache_needs_no_tools() {
     std::os::unix::fs::symlink(qemu.get_program(), path.path().join("qemu-system-x86_64")).unwrap();
     let (succeeded, text) = outcome(launcher::command("doctor").env("PATH", path.path()));
     assert!(succeeded && !text.contains("Missing"), "{text}");
-    for finding in ["mmdebstrap: Warning", "QEMU: Ok", "guest image: Ok"] {
+    for finding in ["apt-get: Warning", "QEMU: Ok", "guest image: Ok"] {
         assert!(text.contains(finding), "{text}");
     }
 }
@@ -28,9 +28,13 @@ pub(crate) fn a_missing_tool_is_named_before_any_build() {
     let empty = tempfile::tempdir().unwrap();
     let mut doctor = launcher::command("doctor");
     doctor.env("PATH", empty.path()).env("FLASHRIG_CACHE", empty.path());
-    let (succeeded, text) = outcome(doctor.env_remove("FLASHRIG_QEMU"));
+    let (succeeded, text) =
+        outcome(doctor.env_remove("FLASHRIG_QEMU").env_remove("FLASHRIG_MIRROR"));
     assert!(!succeeded && text.contains("mmdebstrap: Missing"), "{text}");
     assert!(text.ends_with("install it with `sudo apt install mmdebstrap`\n"), "{text}");
+    // With a mirror given, nothing has to name one.
+    let (_, text) = outcome(doctor.env("FLASHRIG_MIRROR", "file:/absent"));
+    assert!(!text.contains("mmdebstrap") && text.contains("apt-get: Missing"), "{text}");
     assert_eq!(fs::read_dir(empty.path()).unwrap().count(), 0);
 }
 

@@ -60,6 +60,7 @@ fn play(role: &str, args: Vec<OsString>) -> Result<u8> {
         }
         "attach" => attach_terminal(args[0].as_ref())?,
         "qemu" => println!("{}", Qemu::obtain(QemuNeeds::Basic)?),
+        "oldest qemu" => println!("{}", Qemu::oldest()?),
         "doctor" => {
             checks().iter().for_each(|check| println!("{}: {:?}", check.name, check.health));
             preflight(QemuNeeds::VfioUser, &[])?;

@@ -7,6 +7,7 @@ mod failures;
 mod host;
 mod launcher;
 mod machine;
+mod mirror;
 mod streams;
 mod support;
 
@@ -43,6 +44,8 @@ fn main() -> ExitCode {
         host::a_filled_cache_needs_no_tools,
         host::a_missing_tool_is_named_before_any_build,
         host::an_old_qemu_is_passed_over_or_refused,
+        mirror::apts_proxy_is_used_and_an_unsigned_mirror_is_refused,
+        mirror::long::a_host_without_debians_keys_verifies_the_mirror,
     ];
     let arguments = Arguments { test_threads: Some(1), ..Arguments::from_args() };
     libtest_mimic::run(&arguments, trials).exit_code()
