@@ -64,6 +64,8 @@ load_modules() {
     echo 0 >/sys/bus/pci/drivers_autoprobe
     # Without its modules, nothing tells modprobe what a kernel has built in.
     [[ $own_kernel && ! $own_modules ]] || modprobe -a configfs "${modules[@]}" || return
+    # Debian's kernel has it built in, and another may go without /dev/disk.
+    [[ $own_modules ]] && modprobe -q fuse
     echo 1 >/sys/bus/pci/drivers_autoprobe
     for device in /sys/bus/pci/devices/*; do
         [[ -e $device/driver ]] || echo "${device##*/}" >/sys/bus/pci/drivers_probe
@@ -106,6 +108,11 @@ mount_own_root() {
         : >"$own_root$tool" && mount --bind "$tool" "$own_root$tool" || return
     done
 }
+
+start_links() (
+    close_ports
+    exec perl $run/links.pl
+)
 
 run_setup() (
     close_ports
@@ -181,6 +188,7 @@ open_port port_err 4
 echo "flashrig: loading drivers"
 [[ $own_modules ]] && try "mount the kernel's modules" mount_modules
 try "load the kernel modules" load_modules
+try "make the links in /dev" start_links
 [[ $share ]] && try "mount $share" mount_9p share "$share" cache=mmap
 for i in "${!tool_names[@]}"; do
     try "add ${tool_names[i]}" add_tool "tool$i" "${tool_names[i]}" "${tool_files[i]}"

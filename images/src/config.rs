@@ -44,7 +44,7 @@ pub struct VmConfig {
     pub tools: Vec<PathBuf>,
     /// Small host files that are copied to `/run/flashrig`, under their own names.
     pub files: Vec<PathBuf>,
-    /// Kernel modules to load. The guest has no udev, so name each device's driver here.
+    /// Kernel modules to load. Nothing loads them by itself, so name each device's driver here.
     pub modules: Vec<String>,
     /// Lines for `bash -e`, run once the modules are loaded; one that fails ends the run. They can
     /// call `wait_for PATH`.

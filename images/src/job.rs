@@ -10,9 +10,10 @@ use std::io::{self, IsTerminal, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-const SCRIPTS: [(&str, &str); 3] = [
+const SCRIPTS: [(&str, &str); 4] = [
     ("init", include_str!("../boot/init.sh")),
     ("files/run.sh", include_str!("../boot/run.sh")),
+    ("files/links.pl", include_str!("../boot/links.pl")),
     ("files/shell.sh", include_str!("../boot/shell.sh")),
 ];
 
