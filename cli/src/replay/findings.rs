@@ -22,7 +22,9 @@ pub(super) fn absurd_rate(source: &Source, pace: Pace) -> Option<String> {
     let seconds = micros(span) / 1e6;
     let rate = (requests - 1) as f64 / seconds;
     let is_burst = span == Nanos::ZERO && requests <= BURST;
-    (matches!(pace, Pace::Open(_)) && !is_burst && !PLAUSIBLE_RATES.contains(&rate)).then(|| {
+    // The kernel wrote a binary trace's times, so their unit is beyond doubt.
+    let is_in_doubt = source.reading.record == "line" && !is_burst;
+    (matches!(pace, Pace::Open(_)) && is_in_doubt && !PLAUSIBLE_RATES.contains(&rate)).then(|| {
         format!(
             "with the time unit {unit}, {requests} requests arrive in {seconds:.9} s, which is an \
              absurd rate; give the right unit with --time-unit, or ignore the times with --iodepth"
@@ -34,8 +36,8 @@ fn lag(report: &Report, replayed: &Replayed) -> Option<String> {
     let tail = report.elapsed - replayed.last_arrival;
     let latency = [&report.reads, &report.writes].map(|all| all.mean() * all.count() as f64);
     let delay = replayed.mean_issue_delay * report.submitted as f64;
-    let mend = "latencies count from the trace's times, and include that; lower --speed, or \
-                measure throughput with --iodepth";
+    let mend = "latencies count from the trace's times, and include that; give a lower --speed, \
+                or measure throughput with --iodepth in its place";
     if replayed.waited > 0 {
         let (waited, longest) = (replayed.waited, micros(replayed.max_issue_delay) / 1e3);
         Some(format!(
@@ -59,13 +61,18 @@ pub(super) fn add(player: &Player, drives: u8, measured: &mut Measured) {
     let Player { source, replay, replayed } = player;
     let (facts, reading) = (source.facts(), source.reading);
     let mut warnings = Vec::from_iter(absurd_rate(source, replay.pace));
+    warnings.extend_from_slice(source.warnings());
     let mut tally = |Tally { count, first_line, .. }, what: &str| {
+        let record = reading.record;
         warnings.extend(
-            (count > 0).then(|| format!("{what}: {count}, the first on line {first_line}")),
+            (count > 0).then(|| format!("{what}: {count}, the first on {record} {first_line}")),
         );
     };
     tally(facts.titles, "lines before the trace that were taken for titles");
-    tally(facts.skipped, "requests left out, because they have size 0 or are no I/O");
+    tally(
+        facts.skipped,
+        "requests left out, because they have no size or no operation that can be replayed",
+    );
     let (speed, depth) = match replay.pace {
         Pace::Closed(depth) => (None, Some(depth)),
         Pace::Open(speed) => {

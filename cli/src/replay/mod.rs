@@ -1,5 +1,6 @@
 //! `flashrig replay`: a block trace on flashrig's drives, or on any block device.
 
+mod cpus;
 mod findings;
 mod source;
 
@@ -51,13 +52,17 @@ pub(crate) struct Units {
     #[arg(long, value_name = "UNIT")]
     address_unit: Option<SpaceUnit>,
 
-    /// The unit of its sizes, likewise
+    /// The unit of its sizes: sector (512 bytes), byte, KiB or 4KiB
     #[arg(long, value_name = "UNIT")]
     size_unit: Option<SpaceUnit>,
 
     /// What the operation 1 is, where they are 0 and 1
     #[arg(long, value_name = "OP")]
     op_1: Option<Direction>,
+
+    /// The trace to read from a tar archive that holds several
+    #[arg(long, value_name = "NAME")]
+    member: Option<String>,
 }
 
 impl Units {
@@ -71,15 +76,18 @@ impl Units {
 
     /// For one pass.
     pub(crate) fn open(&self, path: &Path) -> anyhow::Result<Source> {
-        Source::open(path, self.options(), 1, &[])
+        let source = Source::open(path, self.member.clone(), self.options(), 1, &[])?;
+        source.warnings().iter().for_each(|warning| log::warn!("{warning}"));
+        Ok(source)
     }
 }
 
 #[derive(clap::Args)]
 #[command(mut_arg("clock", |clock| clock.default_value_if("device", ArgPredicate::IsPresent, "real")))]
 pub(crate) struct Args {
-    /// DiskSim or MQSim text, MSR Cambridge CSV, CSV with a header, blkparse text or a fio iolog;
-    /// plain or gzipped; - for stdin
+    /// A table with a header, or a trace of MQSim, DiskSim, MSR Cambridge, Alibaba, Tencent, SPC,
+    /// FIU, SYSTOR, FEMU, blktrace, blkparse, blkreplay or fio; plain, or packed with gzip, bzip2,
+    /// xz, zstd or tar; - for stdin
     file: PathBuf,
 
     #[command(flatten)]
@@ -117,7 +125,7 @@ impl Args {
         let drive = &self.options.drive;
         let logs = drive.command_log.iter().flat_map(|first| numbered(first, drive.drives.into()));
         let outputs: Vec<_> = logs.chain(self.options.report.clone()).collect();
-        Source::open(&self.file, options, self.loops, &outputs)
+        Source::open(&self.file, self.units.member.clone(), options, self.loops, &outputs)
     }
 
     fn pace(&self, has_times: bool) -> anyhow::Result<Pace> {
@@ -125,7 +133,9 @@ impl Args {
             (Some(depth), _) => Pace::Closed(depth),
             (None, speed) if has_times => Pace::Open(speed.unwrap_or(1.0)),
             (None, Some(_)) => {
-                return Err(wrong_input("the trace has no times for --speed; give --iodepth"));
+                return Err(wrong_input(
+                    "the trace has no times for --speed; give --iodepth in its place",
+                ));
             }
             (None, None) => {
                 log::info!("the trace has no times, so it runs at depth 1; --iodepth sets another");

@@ -1,7 +1,7 @@
 //! The trace's file, read once for each loop.
 
 use std::fs::{self, File};
-use std::io::{self, Seek};
+use std::io::{self, Read, Seek};
 use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -10,16 +10,43 @@ use flashrig_drive::Nanos;
 use flashrig_workload::Error;
 use flashrig_workload::trace::{Facts, Options, Reading, Request, Trace};
 
+use super::cpus;
 use crate::exit::wrong_input;
+
+/// All that it takes to read the trace from its start.
+struct Origin {
+    name: String,
+    file: File,
+    /// Where the trace starts in a regular file. A pipe can be read only once.
+    start: Option<u64>,
+    /// blktrace's files for the other CPUs.
+    others: Vec<PathBuf>,
+    member: Option<String>,
+    options: Options,
+}
+
+fn unreadable(name: &str, cause: io::Error) -> Error {
+    Error::Invalid(format!("cannot read {name}: {cause}"))
+}
+
+impl Origin {
+    fn read(&mut self) -> Result<Trace, Error> {
+        let rewound = self.start.map(|start| self.file.seek(io::SeekFrom::Start(start)));
+        let first = (self.name.clone(), rewound.transpose().and_then(|_| self.file.try_clone()));
+        let others = self.others.iter().map(|path| (path.display().to_string(), File::open(path)));
+        let files = [first].into_iter().chain(others).map(|(name, file)| match file {
+            Ok(file) => Ok((name, Box::new(file) as Box<dyn Read>)),
+            Err(cause) => Err(unreadable(&name, cause)),
+        });
+        Trace::from_files(files.collect::<Result<_, _>>()?, self.member.as_deref(), &self.options)
+    }
+}
 
 pub(crate) struct Source {
     pub(crate) name: String,
     pub(crate) reading: Reading,
     pub(super) loops: u32,
-    file: File,
-    /// Where the trace starts in a regular file. A pipe can be read only once.
-    start: Option<u64>,
-    options: Options,
+    origin: Origin,
     trace: Trace,
     /// Those of the whole trace, once it has been read.
     whole: Option<Facts>,
@@ -32,18 +59,24 @@ impl Source {
     /// `outputs` are the files that the run will overwrite.
     pub(super) fn open(
         path: &Path,
+        member: Option<String>,
         options: Options,
         loops: u32,
         outputs: &[PathBuf],
     ) -> anyhow::Result<Self> {
+        let mut others = cpus::files_of(path);
+        let path = others.remove(0);
         let (name, file) = match path == Path::new("-") {
             true => ("stdin".into(), io::stdin().as_fd().try_clone_to_owned().map(File::from)),
             false => (path.display().to_string(), File::open(path)),
         };
-        let mut file = file.map_err(|cause| wrong_input(format!("cannot read {name}: {cause}")))?;
+        let mut file = file.map_err(|cause| unreadable(&name, cause))?;
         let own = file.metadata()?;
-        let is_same = |other: fs::Metadata| (other.dev(), other.ino()) == (own.dev(), own.ino());
-        if let Some(output) = outputs.iter().find(|path| fs::metadata(path).is_ok_and(is_same)) {
+        let identity = |file: &fs::Metadata| (file.dev(), file.ino());
+        let inputs = others.iter().flat_map(fs::metadata).chain([own.clone()]);
+        let inputs = Vec::from_iter(inputs.map(|input| identity(&input)));
+        let is_input = |output: fs::Metadata| inputs.contains(&identity(&output));
+        if let Some(output) = outputs.iter().find(|path| fs::metadata(path).is_ok_and(is_input)) {
             let output = output.display();
             return Err(wrong_input(format!(
                 "{output} is the trace itself; write to another file"
@@ -55,21 +88,16 @@ impl Source {
                 "--loops cannot read {name} twice; save it to a file"
             )));
         }
-        let trace = Trace::new(&name, file.try_clone()?, &options)?;
+        let mut origin = Origin { name: name.clone(), file, start, others, member, options };
+        let trace = origin.read()?;
         let (reading, shift) = (trace.reading(), Nanos::ZERO);
-        log::info!("{name}: {reading}");
-        Ok(Self {
-            name,
-            reading,
-            loops,
-            file,
-            start,
-            options,
-            trace,
-            whole: None,
-            loops_done: 0,
-            shift,
-        })
+        match origin.others.len() {
+            more @ 1.. if reading.record == "event" => {
+                log::info!("{name}, with the files of {more} more CPU(s): {reading}");
+            }
+            _ => log::info!("{name}: {reading}"),
+        }
+        Ok(Self { name, reading, loops, origin, trace, whole: None, loops_done: 0, shift })
     }
 
     /// Those of one loop, as far as it has been read.
@@ -77,9 +105,14 @@ impl Source {
         self.whole.unwrap_or(self.trace.facts())
     }
 
+    /// What may mislead in the way that the trace is read.
+    pub(super) fn warnings(&self) -> &[String] {
+        self.trace.warnings()
+    }
+
     /// Reads every line ahead of the run, unless they come from a pipe.
     pub(super) fn check(&mut self) -> Result<(), Error> {
-        if self.start.is_some() {
+        if self.origin.start.is_some() {
             self.trace.try_for_each(|request| request.map(drop))?;
             self.rewind()?;
         }
@@ -89,11 +122,7 @@ impl Source {
     #[cold]
     fn rewind(&mut self) -> Result<(), Error> {
         self.whole = Some(self.trace.facts());
-        let start = io::SeekFrom::Start(self.start.expect("a pipe is never rewound"));
-        let file = self.file.seek(start).and_then(|_| self.file.try_clone());
-        let file =
-            file.map_err(|cause| Error::Invalid(format!("cannot read {}: {cause}", self.name)))?;
-        self.trace = Trace::new(&self.name, file, &self.options)?;
+        self.trace = self.origin.read()?;
         Ok(())
     }
 }

@@ -189,6 +189,39 @@ fn gzip_comes_through_a_pipe_but_only_once() {
 }
 
 #[test]
+fn blktraces_files_for_all_cpus_are_read_in_each_loop() {
+    let dir = tempfile::tempdir().unwrap();
+    // A queued read of 4 KiB, as 32-bit words.
+    let event = |micros: u32| {
+        let words = [0x6561_7407, 1, micros * 1000, 0, 8, 0, 4096, 0x0011_0001, 1, 8 << 20, 0, 0];
+        words.map(u32::to_le_bytes).concat()
+    };
+    for (name, bytes) in [
+        ("sda.blktrace.0", Vec::new()),
+        ("sda.blktrace.1", [event(100), event(300)].concat()),
+        ("sda.blktrace.10", event(200)),
+        ("sda1.blktrace.0", event(900)),
+    ] {
+        fs::write(dir.path().join(name), bytes).unwrap();
+    }
+    for name in ["sda", "sda.blktrace.0", "./sda.blktrace.10"] {
+        let result = run(flashrig("replay --json --loops 2").arg(name).current_dir(&dir)).json();
+        assert_eq!(pick(&result, ["reads", "backward_times"]), [6.0, 0.0]);
+    }
+    let ended = run(flashrig("replay sda --command-log sda.blktrace.10").current_dir(&dir));
+    assert!(ended.stderr.contains("is the trace itself"), "{ended:?}");
+}
+
+#[test]
+fn what_the_reader_warns_of_is_in_the_result() {
+    let result =
+        replay("1600000000000000,hm,0,Write,0,512,9\n1600000002000000,hm,0,Write,0,512,9\n", "")
+            .json();
+    assert!(result["warnings"].to_string().contains("dates of 2020 in us"), "{result}");
+    assert!((2.0..2.1).contains(&number(&result["drive_seconds"])));
+}
+
+#[test]
 fn absurd_rates_get_a_warning() {
     for (unit, is_absurd) in [("ns", true), ("us", false), ("ms", false), ("s", true)] {
         let ended = replay(&reads(50, 100, 0), &format!("--time-unit {unit}")).succeeded();

@@ -2,6 +2,8 @@
 
 /// Stands for any run of spaces and tabs.
 pub(super) const BLANKS: u8 = b' ';
+/// In the order of trial: a line with semicolons can have commas in its numbers.
+pub(super) const SEPARATORS: [u8; 5] = [b';', b',', b'|', BLANKS, b'\t'];
 
 /// The fields of a line, without their quotes and padding.
 pub(super) struct Fields<'a> {
@@ -92,6 +94,14 @@ pub(super) fn decimal(text: &[u8], shift: i32, has_comma: bool) -> Option<(u128,
     if let (Some(whole), 0..=9) = (digits(text), shift) {
         return Some((u128::from(whole) * u128::from(10u32.pow(shift as u32)), true));
     }
+    // Plain decimals are as common, and need neither a search for an exponent nor a division.
+    if let Some(point) = text.iter().position(|byte| *byte == b'.')
+        && let (Some(whole), Some(part)) = (digits(&text[..point]), digits(&text[point + 1..]))
+        && let (0..=9, left @ 0..) = (shift, shift - (text.len() - point - 1) as i32)
+    {
+        let scaled = |number, shift: i32| u128::from(number) * u128::from(10u32.pow(shift as u32));
+        return Some((scaled(whole, shift) + scaled(part, left), true));
+    }
     let (text, mut shift) = match text.iter().position(|byte| byte.eq_ignore_ascii_case(&b'e')) {
         Some(at) => {
             let exponent: i8 = str::from_utf8(&text[at + 1..]).ok()?.parse().ok()?;
@@ -129,7 +139,24 @@ pub(super) fn whole(text: &[u8], has_comma: bool) -> Option<u64> {
     })
 }
 
+/// Whether a number is written in groups of three digits, as `1,048,576` and `4.096` are.
+pub(super) fn is_grouped(text: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(text);
+    let mut groups = text.split([',', '.', '\'', ' ', '\u{a0}', '\u{202f}']).map(str::as_bytes);
+    let is_start = |first: &[u8]| first.len() <= 3 && digits(first).is_some_and(|it| it > 0);
+    let is_group = |next: &[u8]| next.len() == 3 && digits(next).is_some();
+    groups.next().is_some_and(is_start) && groups.next().is_some_and(is_group)
+}
+
+pub(super) const UNGROUP: &str = "save the numbers without separators between thousands";
+
 #[cold]
 pub(super) fn not_a_number(what: &str, text: &[u8]) -> String {
-    format!("the {what} {} is negative, too large or not a plain number", shown(text))
+    match text {
+        [] => format!("the {what} is missing"),
+        _ if is_grouped(text) => {
+            format!("the {what} {} is not a plain number; {UNGROUP}", shown(text))
+        }
+        _ => format!("the {what} {} is negative, too large or not a plain number", shown(text)),
+    }
 }

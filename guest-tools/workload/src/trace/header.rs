@@ -1,6 +1,7 @@
 //! What the names in a table's header say.
 
 use super::fields::{BLANKS, split, width};
+use super::known::{self, Known};
 use super::{SpaceUnit, TimeUnit};
 
 /// What a column holds.
@@ -36,8 +37,16 @@ const NAMES: [(Role, &str); ROLES] = [
 const FILLERS: &str = "io i o in of the request req start starting logical number num nr no n id \
                        name scsi transfer xfer columns epoch unix";
 
-#[derive(Clone, Debug, Default)]
+/// A column with one of these in its name holds a time, but not that of the request's arrival.
+const NOT_ARRIVALS: &str = "resp lat dur compl cqe end finish done serv delay delta diff inter gap \
+                            wait total taken spent cost elapsed idle think exec queue disk out zone since prev";
+
+#[derive(Clone, Default)]
 pub(super) struct Header {
+    /// The public format whose columns these are.
+    pub(super) known: Option<&'static Known>,
+    /// The names of the columns that have no role.
+    pub(super) unused: Vec<String>,
     pub(super) separator: u8,
     pub(super) width: usize,
     /// By role: the column, and its name as words.
@@ -89,7 +98,30 @@ fn role(words: &[String]) -> Option<(Role, usize)> {
     }
 }
 
+/// Whether a name that no list has is that of an arrival time, as `issue_ts` and `Start (ms)` are.
+fn is_arrival(words: &[String]) -> bool {
+    let name = words.concat();
+    let is_time = |word: &String| word == "ts" || word.parse::<TimeUnit>().is_ok();
+    (name.contains("time")
+        || name.contains("stamp")
+        || name == "start"
+        || words.iter().any(is_time))
+        && !NOT_ARRIVALS.split_whitespace().any(|part| name.contains(part))
+}
+
 impl Header {
+    /// For rows of a known format that come without a header.
+    pub(super) fn implied(known: &'static Known, separator: u8) -> Self {
+        let width = known.columns.len();
+        let mut header = Self { known: Some(known), separator, width, ..Self::default() };
+        for (column, (_, role)) in known.columns.iter().enumerate() {
+            if let Some(role) = role {
+                header.columns[*role as usize] = Some((column, Vec::new()));
+            }
+        }
+        header
+    }
+
     pub(super) fn new(line: &[u8], separator: u8) -> Self {
         let mut names: Vec<Vec<String>> = Vec::new();
         for field in split(line, separator).take(width(line, separator)) {
@@ -99,7 +131,7 @@ impl Header {
             }
         }
         let mut header = Self { separator, width: names.len(), ..Self::default() };
-        let claims = names.into_iter().enumerate();
+        let claims = names.iter().cloned().enumerate();
         let mut claims: Vec<_> =
             claims.filter_map(|(column, words)| Some((role(&words)?, column, words))).collect();
         claims.sort_by_key(|((_, rank), ..)| *rank);
@@ -113,6 +145,22 @@ impl Header {
                 Some(_) => {}
             }
             best[role as usize].get_or_insert(rank);
+        }
+        let plain = Vec::from_iter(names.iter().map(|words| words.concat()));
+        if let Some((known, columns)) = known::by_names(&plain) {
+            header.known = Some(known);
+            for (role, column) in columns {
+                header.columns[role as usize] = Some((column, names[column].clone()));
+            }
+        }
+        for (column, words) in names.into_iter().enumerate() {
+            if header.columns.iter().flatten().any(|(taken, _)| *taken == column) {
+                continue;
+            } else if header.column(Role::Time).is_none() && is_arrival(&words) {
+                header.columns[Role::Time as usize] = Some((column, words));
+            } else if !words.is_empty() {
+                header.unused.push(words.join("_"));
+            }
         }
         header
     }
@@ -144,14 +192,20 @@ impl Header {
         self.words(Role::Time).find_map(|word| word.parse().ok())
     }
 
+    /// The unit that a column's name states.
     pub(super) fn space_unit(&self, role: Role) -> Option<SpaceUnit> {
-        let by_name = |word| match word {
-            "lba" | "slba" | "lbn" | "nsectors" => Some(SpaceUnit::SECTOR),
+        let joined = |word| match word {
+            "nsectors" => Some(SpaceUnit::SECTOR),
             "nbytes" => Some(SpaceUnit::BYTE),
             _ => None,
         };
         let told = self.words(role).rev().find_map(|word| word.parse().ok());
-        told.or_else(|| self.words(role).find_map(by_name))
+        told.or_else(|| self.words(role).find_map(joined))
+    }
+
+    /// Whether addresses are called block numbers, which mostly count sectors.
+    pub(super) fn has_block_numbers(&self) -> bool {
+        self.words(Role::Address).any(|word| matches!(word, "lba" | "slba" | "lbn"))
     }
 
     /// Whether a true operation is a read, if the column's name says.

@@ -1,33 +1,44 @@
 //! Reads block traces as a stream, in memory that does not depend on their length.
 
+mod archive;
 mod blkparse;
+mod blktrace;
 mod detect;
+mod fault;
 mod fields;
 mod fio;
 mod header;
+mod known;
+mod layout;
 mod lines;
 mod ops;
+mod packing;
+mod ranges;
+mod rules;
+mod stream;
 mod table;
+mod times;
 mod units;
+mod window;
 
 use std::collections::VecDeque;
-use std::fmt::Display;
-use std::hash::BuildHasher;
 use std::io::Read;
 
 use flashrig_drive::Nanos;
-use rustc_hash::{FxBuildHasher, FxHashMap};
 
-use self::lines::Lines;
+use self::archive::Archive;
+use self::fault::{Cause, Fault};
 use self::ops::Action;
+use self::packing::unpack;
+use self::rules::{Rules, Stamped};
+use self::stream::Stream;
 pub use self::units::{Options, Reading, SpaceUnit, TimeUnit};
+use self::window::Window;
 use crate::Error;
 
-/// The format and the units are chosen from so much of the start.
+/// The format and the units are chosen from this much of the start.
 const SAMPLE_LINES: usize = 4096;
 const SAMPLE_BYTES: usize = 1 << 20;
-const MAX_DEVICES: usize = 1 << 16;
-const MAX_REQUEST_BYTES: u64 = 1 << 30;
 /// 100 years.
 pub(crate) const MAX_SPAN: Nanos = Nanos(100 * 365 * 86_400 * 1_000_000_000);
 
@@ -94,7 +105,7 @@ pub struct Facts {
     pub devices: usize,
     /// Lines before the header or the first request.
     pub titles: Tally,
-    /// Requests that were left out: those of size 0, and commands that are no I/O.
+    /// Requests that were left out: those of size 0, and rows that are no I/O or have no range.
     pub skipped: Tally,
     /// Requests that are stamped earlier than one before them, and arrive together with that.
     pub backwards: Tally,
@@ -118,125 +129,155 @@ trait Format {
 
     /// None for a line that the format has, and that is no request.
     fn parse<'a>(&mut self, line: &'a [u8]) -> Result<Option<Row<'a>>, String>;
-}
 
-/// Turns lines into requests, by the rules that all formats share.
-struct Parser {
-    format: Box<dyn Format>,
-    origin: Option<u128>,
-    /// By the hash of the name, so that long names cost no more.
-    devices: FxHashMap<u64, u32>,
-    facts: Facts,
-}
-
-impl Parser {
-    #[inline]
-    fn parse(&mut self, number: u64, line: &[u8]) -> Result<Option<Request>, String> {
-        if fields::is_blank(line) || fields::comment(line).is_some() {
-            return Ok(None);
-        }
-        let Some(row) = self.format.parse(line)? else { return Ok(None) };
-        let Action { op, fua, flushes_first } = row.action;
-        let (op, offset, bytes) = match op {
-            Some(op) if op != Op::Flush && row.bytes > 0 => (op, row.offset, row.bytes),
-            _ if op == Some(Op::Flush) || flushes_first => (Op::Flush, 0, 0),
-            _ => {
-                self.facts.skipped.add(number);
-                return Ok(None);
-            }
-        };
-        if matches!(op, Op::Read | Op::Write) && bytes > MAX_REQUEST_BYTES {
-            return Err(format!("{bytes} bytes are past the limit of 1 GiB; check --size-unit"));
-        }
-        let origin = *self.origin.get_or_insert(row.time);
-        let time = row.time.saturating_sub(origin);
-        if time > MAX_SPAN.0.into() {
-            return Err("its time is over 100 years after the first; check --time-unit".into());
-        }
-        if row.time < origin || Nanos(time as u64) < self.facts.span {
-            self.facts.backwards.add(number);
-        }
-        self.facts.span = self.facts.span.max(Nanos(time as u64));
-        self.facts.requests += 1;
-        let (time, device) = (self.facts.span, self.device(row.device)?);
-        let flushes_first = flushes_first && op != Op::Flush;
-        Ok(Some(Request { time, device, op, offset, bytes, fua, flushes_first }))
+    /// What may mislead in the way that it is read.
+    fn warnings(&self) -> Vec<String> {
+        Vec::new()
     }
 
-    #[inline]
-    fn device(&mut self, name: &[u8]) -> Result<u32, String> {
-        let next = self.devices.len() as u32;
-        let number = || fields::whole(name, false).map_or(next, |number| number as u32);
-        let device = *self.devices.entry(FxBuildHasher.hash_one(name)).or_insert_with(number);
-        self.facts.devices = self.devices.len();
-        match self.devices.len() {
-            ..=MAX_DEVICES => Ok(device),
-            _ => Err(format!("its device is past the limit of {MAX_DEVICES} different ones")),
-        }
+    /// Whether its lines are written in another order than that of their times.
+    fn needs_sorting(&self) -> bool {
+        false
     }
 }
 
 /// A trace that is being read.
 pub struct Trace {
     name: String,
-    lines: Lines,
-    parser: Parser,
+    /// Until its end has been checked.
+    archive: Option<Archive>,
+    stream: Stream,
+    has_ended: bool,
+    window: Option<Window>,
+    rules: Rules,
     /// The requests of the sample.
     ahead: VecDeque<Request>,
+    warnings: Vec<String>,
 }
 
-#[cold]
-fn refusal(name: &str, line: Option<u64>, message: impl Display) -> Error {
-    Error::Invalid(match line {
-        Some(line) => format!("{name}, line {line}: {message}"),
-        None => format!("{name}: {message}"),
-    })
+type NamedFile = (String, Box<dyn Read>);
+
+fn open(
+    first: NamedFile,
+    others: impl Iterator<Item = NamedFile>,
+    member: Option<&str>,
+    options: &Options,
+) -> Result<(Stream, Option<Archive>), Fault> {
+    let (mut others, file) = (others.peekable(), unpack(first.1)?);
+    if archive::is_tar(&file.head) {
+        let mut archive = Archive::new(file.input, member, options);
+        return Ok((archive.open()?, Some(archive)));
+    } else if member.is_some() {
+        return Err(Fault::new("it is no tar archive; leave out --member"));
+    }
+    // A CPU that did no I/O leaves an empty file.
+    if others.peek().is_none() || !(file.head.is_empty() || blktrace::is_blktrace(&file.head)) {
+        return Ok((Stream::open(file, options)?, None));
+    }
+    let mut cpus = vec![(first.0, file.input)];
+    for (name, input) in others {
+        let file = unpack(input).map_err(|fault| fault.within(&name))?;
+        cpus.push((name, file.input));
+    }
+    Ok((Stream::of_cpus(cpus, options)?, None))
 }
 
 impl Trace {
     /// Recognises the format, and checks the first lines. `name` is for errors.
     pub fn new(name: &str, input: impl Read + 'static, options: &Options) -> Result<Self, Error> {
-        let mut lines = Lines::new(Box::new(input)).map_err(|why| refusal(name, None, why))?;
-        let (mut sample, mut bytes) = (Vec::new(), 0);
-        while sample.len() < SAMPLE_LINES && bytes < SAMPLE_BYTES {
-            let number = lines.number + 1;
-            let line = lines.next().map_err(|why| refusal(name, Some(number), why))?;
-            let Some(line) = line else { break };
-            bytes += line.len() + 1;
-            if !fields::is_blank(line) {
-                sample.push((number, line.to_vec()));
-            }
+        Self::from_files(vec![(name.into(), Box::new(input))], None, options)
+    }
+
+    /// Like [`Self::new`] for the first of `files`, each of which has a name for errors. If that is
+    /// blktrace's file for one CPU, the others are those of the other CPUs; otherwise they are not
+    /// read. If it is a tar archive, `member` names the trace in it.
+    pub fn from_files(
+        files: Vec<(String, Box<dyn Read>)>,
+        member: Option<&str>,
+        options: &Options,
+    ) -> Result<Self, Error> {
+        let mut files = files.into_iter();
+        let first = files.next().ok_or_else(|| Error::Invalid("a trace needs a file".into()))?;
+        let name = first.0.clone();
+        let (stream, archive) =
+            open(first, files, member, options).map_err(|fault| fault.into_error(&name))?;
+        let mut trace = Self {
+            name,
+            archive,
+            has_ended: false,
+            window: stream.needs_sorting().then(Window::default),
+            rules: Rules::default(),
+            ahead: VecDeque::new(),
+            warnings: stream.warnings(),
+            stream,
+        };
+        trace.rules.facts.titles = trace.stream.titles();
+        while trace.ahead.len() < SAMPLE_LINES
+            && (trace.ahead.is_empty() || trace.window.is_some() || trace.stream.is_in_sample())
+            && let Some(request) = trace.read()?
+        {
+            trace.ahead.push_back(request);
         }
-        let found = detect::detect(&sample, options).map_err(|(at, why)| refusal(name, at, why))?;
-        let mut facts = Facts::default();
-        found.titles.iter().for_each(|line| facts.titles.add(*line));
-        let devices = FxHashMap::default();
-        let mut parser = Parser { format: found.format, origin: None, devices, facts };
-        let mut ahead = VecDeque::new();
-        for (number, line) in &sample[found.start..] {
-            ahead.extend(
-                parser.parse(*number, line).map_err(|why| refusal(name, Some(*number), why))?,
-            );
-        }
-        let mut trace = Self { name: name.into(), lines, parser, ahead };
         if trace.ahead.is_empty() {
-            let format = trace.reading().format;
-            let none =
-                || refusal(name, None, format!("read as {format}, it has no request to replay"));
-            let first = trace.next().ok_or_else(none)??;
-            trace.ahead.push_back(first);
+            let why = format!("read as {}, it has no request to replay", trace.reading().format);
+            return Err(trace.refusal(Fault::new(why)));
         }
         Ok(trace)
     }
 
     /// The format and the units that were chosen.
     pub fn reading(&self) -> Reading {
-        self.parser.format.reading()
+        self.stream.reading()
     }
 
     /// They cover the first few thousand lines from the start, and all once the trace has ended.
     pub fn facts(&self) -> Facts {
-        self.parser.facts
+        self.rules.facts
+    }
+
+    /// What may mislead in the way that it is read. More can come once the trace has ended.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
+    #[inline]
+    fn next_in_time(&mut self) -> Result<Option<Stamped>, Fault> {
+        while !self.has_ended && self.window.as_ref().is_none_or(|window| !window.is_full()) {
+            match (self.stream.next(&mut self.rules)?, &mut self.window) {
+                (Some(next), None) => return Ok(Some(next)),
+                (Some(next), Some(window)) => window.push(next),
+                (None, _) => self.has_ended = true,
+            }
+        }
+        Ok(self.window.as_mut().and_then(Window::pop))
+    }
+
+    #[inline]
+    fn read(&mut self) -> Result<Option<Request>, Error> {
+        match self.next_in_time() {
+            Ok(Some(next)) => self.rules.place(next).map(Some).map_err(|why| {
+                self.refusal(Fault::new(why).at(self.reading().record, next.record))
+            }),
+            Ok(None) => self.finish().map(|()| None),
+            Err(fault) => Err(self.refusal(fault)),
+        }
+    }
+
+    #[cold]
+    fn finish(&mut self) -> Result<(), Error> {
+        if let Some(archive) = self.archive.take() {
+            self.warnings.extend(archive.finish().map_err(|fault| fault.into_error(&self.name))?);
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn refusal(&mut self, fault: Fault) -> Error {
+        let fault = fault.within(self.archive.as_ref().map_or("", |archive| &archive.chosen));
+        if fault.cause == Cause::Unreadable {
+            (self.has_ended, self.archive) = (true, None);
+        }
+        fault.into_error(&self.name)
     }
 }
 
@@ -245,16 +286,6 @@ impl Iterator for Trace {
 
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
-        if let Some(request) = self.ahead.pop_front() {
-            return Some(Ok(request));
-        }
-        loop {
-            let number = self.lines.number + 1;
-            let line = self.lines.next().transpose()?;
-            if let Some(request) = line.and_then(|line| self.parser.parse(number, line)).transpose()
-            {
-                return Some(request.map_err(|why| refusal(&self.name, Some(number), why)));
-            }
-        }
+        self.ahead.pop_front().map(Ok).or_else(|| self.read().transpose())
     }
 }

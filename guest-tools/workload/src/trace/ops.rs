@@ -1,6 +1,9 @@
 //! The many ways to spell an operation.
 
+use flashrig_nvme::io::IoOpcode;
+
 use super::Op;
+use super::fields::whole;
 
 /// An operation with its flags. `op` is none for a command that cannot be replayed.
 #[derive(Clone, Copy, Debug, Default)]
@@ -81,6 +84,19 @@ pub(super) fn scsi(field: &[u8], radix: u32) -> Option<Action> {
         // Test Unit Ready, Request Sense, Inquiry, Mode Sense, Read Capacity and Report LUNs.
         0x00 | 0x03 | 0x12 | 0x1a | 0x5a | 0x25 | 0x9e | 0xa0 => None,
         _ => return None,
+    }))
+}
+
+/// An opcode of NVMe's I/O commands, as `0x02` or `2`.
+#[inline]
+pub(super) fn nvme(field: &[u8]) -> Option<Action> {
+    Some(Action::plain(match IoOpcode(whole(field, false)?.try_into().ok()?) {
+        IoOpcode::FLUSH => Some(Op::Flush),
+        IoOpcode::WRITE => Some(Op::Write),
+        IoOpcode::READ | IoOpcode::COMPARE => Some(Op::Read),
+        IoOpcode::WRITE_ZEROES => Some(Op::Zeroes),
+        // A trim's ranges are in its data, which a log of commands lacks.
+        _ => None,
     }))
 }
 

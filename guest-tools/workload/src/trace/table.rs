@@ -1,77 +1,44 @@
-//! Traces with a request in each row: five-column text, MSR Cambridge, and CSV with a header.
+//! Traces with a request in each row: the known formats, and any table with a header.
 
-use super::fields::{BLANKS, decimal, not_a_number, shown, split, whole, width};
-use super::header::{Header, ROLES, Role};
+use super::fields::{not_a_number, shown, whole};
+use super::header::{Header, Role};
+use super::known::{FIVE_COLUMNS, Kind, Known, MSR};
+use super::layout::{Layout, Picked};
 use super::ops::{self, Action};
-use super::{Format, Op, Options, Reading, Row, Sample, SpaceUnit, TimeUnit};
-
-/// In the order of trial: a line with semicolons can have commas in its numbers.
-pub(super) const SEPARATORS: [u8; 5] = [b';', b',', b'|', BLANKS, b'\t'];
+use super::ranges::{Choice, Claim, Ranges};
+use super::times::Times;
+use super::{Format, Op, Options, Reading, Row, Sample, SpaceUnit, TimeUnit, blkparse};
 
 /// The newest `version` of flashrig's command log that is understood.
 const COMMAND_LOG_VERSION: u64 = 1;
 
-const FIVE_COLUMNS: [(Role, usize); 5] =
-    [(Role::Time, 0), (Role::Device, 1), (Role::Address, 2), (Role::Size, 3), (Role::Op, 4)];
-const MSR: [(Role, usize); 5] =
-    [(Role::Time, 0), (Role::Device, 2), (Role::Op, 3), (Role::Address, 4), (Role::Size, 5)];
-
-/// Where the fields of a row are.
-struct Layout {
-    separator: u8,
-    roles: Vec<Option<Role>>,
-}
+const FEMU_BLOCKS: &str = "the trace does not tell the size of its blocks, so they were taken to have \
+                           FEMU's default of 512 bytes; for lba_index=3, give --address-unit 4KiB";
 
 pub(super) struct Table {
     layout: Layout,
+    kind: Option<Kind>,
     /// Files that were joined repeat it.
     header_line: Vec<u8>,
     has_decimal_comma: bool,
     /// That of SCSI opcodes.
     radix: u32,
     reading: Reading,
+    warnings: Vec<String>,
 }
 
-impl Layout {
-    fn new(separator: u8, width: usize, columns: &[(Role, usize)]) -> Self {
-        let role = |index| columns.iter().find(|(_, column)| *column == index).map(|found| found.0);
-        Self { separator, roles: (0..width).map(role).collect() }
-    }
-
-    /// The fields by role; those that the table lacks are empty.
-    #[inline]
-    fn pick<'a>(&self, line: &'a [u8]) -> Option<[&'a [u8]; ROLES]> {
-        let (mut picked, mut fields) = ([&line[..0]; ROLES], split(line, self.separator));
-        for role in &self.roles {
-            let field = fields.next()?;
-            if let Some(role) = role {
-                picked[*role as usize] = field;
-            }
-        }
-        fields.all(<[u8]>::is_empty).then_some(picked)
-    }
-
-    /// A column of the sample's good rows. The bad ones are reported when they are parsed.
-    fn column<'a>(&self, sample: &'a Sample, role: Role) -> Vec<&'a [u8]> {
-        sample.iter().filter_map(|(_, line)| Some(self.pick(line)?[role as usize])).collect()
-    }
+/// The options that the user must give, and why.
+#[derive(Default)]
+struct Questions {
+    reasons: Vec<String>,
+    options: Vec<&'static str>,
 }
 
-/// A header for rows that come without one, if they have the shape of a format that needs none.
-pub(super) fn implied_header(line: &[u8]) -> Option<Header> {
-    SEPARATORS.into_iter().find_map(|separator| {
-        let fields: Vec<_> = split(line, separator).take(width(line, separator)).collect();
-        let is_number = |field| decimal(field, 0, true).is_some();
-        let names = match fields[..] {
-            [time, _, address, ..] if !is_number(time) || whole(address, true).is_none() => None,
-            [_, device, _, _, _] if is_number(device) => Some("time device lba size op"),
-            [_, _, _, op, _, _, _] => ops::word(op).and(Some("time host disk op offset size _")),
-            _ => None,
-        }?;
-        let mut header = Header::new(names.as_bytes(), BLANKS);
-        header.separator = separator;
-        Some(header)
-    })
+impl Questions {
+    fn ask(&mut self, reason: &str, option: &'static str) {
+        self.reasons.extend((!reason.is_empty()).then(|| reason.into()));
+        self.options.push(option);
+    }
 }
 
 /// Whether a comma in this number cannot be one between thousands.
@@ -80,26 +47,48 @@ fn has_decimal_comma(field: &[u8]) -> bool {
     matches!(parts[..], [whole, part] if whole.len() > 3 || whole == b"0" || part.len() != 3)
 }
 
-/// The unit of sizes that have none, beside addresses that are not in bytes.
-fn size_unit(sizes: &[u64], address: SpaceUnit) -> Option<SpaceUnit> {
-    let round = sizes.iter().filter(|size| size.is_multiple_of(512)).count();
-    // As sectors, 4096 would be 2 MiB, which is past what most hosts send at once.
-    if round * 10 >= sizes.len() * 9 && sizes.iter().any(|size| *size >= 4096) {
-        Some(SpaceUnit::BYTE)
+fn column<'a>(rows: &[Picked<'a>], role: Role) -> impl Iterator<Item = &'a [u8]> {
+    rows.iter().map(move |row| row[role as usize])
+}
+
+/// A known format whose columns a header has under other names.
+fn by_order(header: &Header, rows: &[Picked]) -> Option<&'static Known> {
+    let has_truths = column(rows, Role::Op).any(|op| ops::truth(op).is_some());
+    // The same five columns in a CSV with a header say nothing about their units.
+    let is_text = header.separator.is_ascii_whitespace() && header.one_is_read().is_none();
+    if has_truths {
+        (is_text && header.has(&FIVE_COLUMNS.roles())).then_some(&FIVE_COLUMNS)
     } else {
-        (round * 2 < sizes.len()).then_some(address)
+        (header.width == MSR.columns.len() && header.has(&MSR.roles())).then_some(&MSR)
     }
 }
 
-/// Bytes, if the numbers allow hardly anything else.
-fn address_unit(addresses: &[u64], sizes: &[u64]) -> Option<SpaceUnit> {
-    let are_round = addresses.iter().chain(sizes).all(|number| number.is_multiple_of(512));
-    let has_usual_size = sizes.iter().any(|size| (4096..=65536).contains(size));
-    (are_round && has_usual_size && !addresses.is_empty()).then_some(SpaceUnit::BYTE)
+/// The units of addresses and of sizes, or why the user must choose them.
+fn space_units(
+    header: &Header,
+    rows: &[Picked],
+    options: &Options,
+    known: Option<&Known>,
+) -> [Choice; 2] {
+    let number = |row: &Picked, role: Role| whole(row[role as usize], true);
+    let range = |row| number(row, Role::Address).zip(number(row, Role::Size));
+    let claim = |told: Option<SpaceUnit>, role, usual: Option<SpaceUnit>| {
+        let stated = told.or(header.space_unit(role)).map(Claim::Stated);
+        stated.or(usual.map(Claim::Usual)).unwrap_or(Claim::Open)
+    };
+    let blocks = header.has_block_numbers().then_some(SpaceUnit::SECTOR);
+    let usual = blocks.or(known.map(|known| known.address));
+    // Beside addresses in another unit than the format's, sizes can be anything.
+    let usual_size = known.filter(|known| Some(known.address) == usual).map(|known| known.size);
+    Ranges::new(rows.iter().filter_map(range)).units(
+        claim(options.address_unit, Role::Address, usual),
+        claim(options.size_unit, Role::Size, usual_size),
+        known,
+    )
 }
 
 impl Table {
-    /// `sample` has the rows after the header.
+    /// `sample` has the rows after the header. `header_line` is empty if the file has none.
     pub(super) fn new(
         header: &Header,
         header_line: &[u8],
@@ -109,93 +98,111 @@ impl Table {
         let is_log = header.column(Role::Version).is_some()
             && header.time_unit() == Some(TimeUnit::MICRO)
             && header.space_unit(Role::Address) == Some(SpaceUnit::BYTE);
-        let roles = [Role::Time, Role::Device, Role::Address, Role::Size, Role::Op, Role::Fua];
+        let mut roles =
+            vec![Role::Time, Role::Device, Role::Address, Role::Size, Role::Op, Role::Fua];
         // Other traces have a version column of their own.
-        let roles = roles.into_iter().chain(is_log.then_some(Role::Version));
-        let columns: Vec<_> = roles.filter_map(|role| Some((role, header.column(role)?))).collect();
-        let layout = Layout::new(header.separator, header.width, &columns);
+        roles.extend(is_log.then_some(Role::Version));
+        let layout = Layout::new(header, &roles, header_line.is_empty(), sample);
+        let rows = layout.rows(sample);
+        let known = header.known.or_else(|| by_order(header, &rows)).filter(|_| !is_log);
+        let own_name = if is_log { "flashrig command log" } else { "CSV with a header" };
 
-        let (times, ops) = (layout.column(sample, Role::Time), layout.column(sample, Role::Op));
-        let has_truths = ops.iter().any(|op| ops::truth(op).is_some());
-        let is_hex = |op: &&[u8]| ops::scsi(op, 10).is_none() && ops::scsi(op, 16).is_some();
+        let is_hex = |op| ops::scsi(op, 10).is_none() && ops::scsi(op, 16).is_some();
         let mut table = Self {
             has_decimal_comma: header.separator == b';'
-                || times.iter().copied().any(has_decimal_comma),
-            radix: if ops.iter().any(is_hex) { 16 } else { 10 },
+                || column(&rows, Role::Time).any(has_decimal_comma),
+            radix: if column(&rows, Role::Op).any(is_hex) { 16 } else { 10 },
             header_line: header_line.trim_ascii().into(),
             layout,
-            reading: options.over("CSV with a header", None, SpaceUnit::BYTE),
+            kind: known.map(|known| known.kind),
+            reading: options.over(
+                known.map_or(own_name, |known| known.name),
+                None,
+                SpaceUnit::BYTE,
+            ),
+            warnings: Vec::new(),
         };
-        let (mut time, mut space, mut one_is_read) = (None, None, None);
-        // The same columns in a CSV with a header say nothing about their units.
-        let is_labelled_text =
-            header.separator.is_ascii_whitespace() && has_truths && header.one_is_read().is_none();
-        if is_log {
-            table.reading.format = "flashrig command log";
-        } else if header.width == 5
-            && header.has(&FIVE_COLUMNS)
-            && (header_line.is_empty() || is_labelled_text)
-        {
-            let is_whole = |time: &&[u8]| decimal(time, 0, true).is_none_or(|number| number.1);
-            let has_point = |time: &&[u8]| time.iter().any(|byte| b".,".contains(byte));
-            let has_exponent = |time: &&[u8]| time.iter().any(|byte| b"eE".contains(byte));
-            // A spreadsheet shows large whole numbers as 9.38E+08.
-            let is_disksim = |time| has_point(time) && !(has_exponent(time) && is_whole(time));
-            (table.reading.format, time) = match times.iter().any(is_disksim) {
-                true => ("five-column DiskSim text", Some(TimeUnit::MILLI)),
-                false => ("five-column MQSim text", Some(TimeUnit::NANO)),
-            };
-            (space, one_is_read) = (Some(SpaceUnit::SECTOR), Some(true));
-        } else if header.width == 7 && header.has(&MSR) && !has_truths {
-            table.reading.format = "MSR Cambridge CSV";
-            (time, space) = (Some(TimeUnit::FILETIME), Some(SpaceUnit::BYTE));
+        let mut questions = Questions::default();
+        let times = Times::new(column(&rows, Role::Time));
+        if !options.ignores_times {
+            table.choose_time_unit(header, &times, options, known, &mut questions);
         }
-
-        let mut flags = Vec::new();
-        if header.column(Role::Time).is_some() && !options.ignores_times {
-            table.reading.time_unit = options.time_unit.or(header.time_unit()).or(time);
-            flags.extend(table.reading.time_unit.is_none().then_some("--time-unit s|ms|us|ns"));
+        let [address, size] = space_units(header, &rows, options, known);
+        match (address, table.kind) {
+            (Ok(unit), Some(Kind::Femu))
+                if options.address_unit.or(options.size_unit).is_none() =>
+            {
+                table.reading.address_unit = unit;
+                // Odd counts among eights show sectors. Eights alone could be larger blocks.
+                let is_eights = |size| whole(size, false).is_none_or(|it| it.is_multiple_of(8));
+                table
+                    .warnings
+                    .extend(column(&rows, Role::Size).all(is_eights).then(|| FEMU_BLOCKS.into()));
+            }
+            (Ok(unit), _) => table.reading.address_unit = unit,
+            (Err(reason), Some(Kind::Femu)) => questions.ask(reason, "--address-unit sector|4KiB"),
+            (Err(reason), _) => questions.ask(reason, "--address-unit sector|byte"),
         }
-        flags.extend(table.choose_space_units(header, sample, options, space).err());
-        let one_is_read = options.one_is_read.or(header.one_is_read()).or(one_is_read);
-        table.reading.one = one_is_read.map(|reads| if reads { Op::Read } else { Op::Write });
-        // A stray 1 among words is a bad line.
-        if one_is_read.is_none() && ops.first().is_some_and(|op| ops::truth(op).is_some()) {
-            flags.push("--op-1 read|write");
+        if table.kind != Some(Kind::Femu) {
+            let usual = known.and_then(|known| known.one_is_read);
+            let one_is_read = options.one_is_read.or(header.one_is_read()).or(usual);
+            table.reading.one = one_is_read.map(|reads| if reads { Op::Read } else { Op::Write });
+            // A stray 1 among words is a bad line.
+            if one_is_read.is_none()
+                && column(&rows, Role::Op).next().and_then(ops::truth).is_some()
+            {
+                questions.ask("", "--op-1 read|write");
+            }
+        }
+        match size {
+            Ok(unit) => table.reading.size_unit = unit,
+            Err(reason) => questions.ask(reason, "--size-unit sector|byte"),
         }
         // Without one good row, the first row's fault is the thing to report.
-        if flags.is_empty() || ops.is_empty() {
-            return Ok(table);
+        if !questions.options.is_empty() && !rows.is_empty() {
+            let reasons = match questions.reasons.is_empty() {
+                true => "it leaves units or meanings open".into(),
+                false => questions.reasons.join(", and "),
+            };
+            let (format, options) = (table.reading.format, questions.options.join(" and "));
+            return Err(format!("read as {format}, {reasons}; give {options}"));
         }
-        Err(format!("the header leaves units or meanings open; give {}", flags.join(" and ")))
+        if table.kind == Some(Kind::FiveColumns) && table.reading.size_unit == SpaceUnit::SECTOR {
+            match times.unit(None, known) {
+                Ok((TimeUnit::NANO, _)) => table.reading.format = "five-column MQSim text",
+                Ok((TimeUnit::MILLI, _)) => table.reading.format = "five-column DiskSim text",
+                _ => {}
+            }
+        }
+        Ok(table)
     }
 
-    /// `usual` is the format's own unit. An error is the flag to ask for.
-    fn choose_space_units(
+    fn choose_time_unit(
         &mut self,
         header: &Header,
-        sample: &Sample,
+        times: &Times,
         options: &Options,
-        usual: Option<SpaceUnit>,
-    ) -> Result<(), &'static str> {
-        let [addresses, sizes] = [Role::Address, Role::Size].map(|role| {
-            let fields = self.layout.column(sample, role).into_iter();
-            Vec::from_iter(fields.filter_map(|field| whole(field, true)).filter(|n| *n > 0))
-        });
-        let told = options.size_unit.or(header.space_unit(Role::Size));
-        let address = options.address_unit.or(header.space_unit(Role::Address)).or(usual);
-        let address = address.or_else(|| {
-            address_unit(&addresses, &sizes).filter(|_| told.is_none_or(|t| t == SpaceUnit::BYTE))
-        });
-        let address = address.ok_or("--address-unit sector|byte")?;
-        let size = match address {
-            SpaceUnit::BYTE if usual != Some(SpaceUnit::SECTOR) => Some(address),
-            _ if Some(address) == usual || sizes.is_empty() => Some(address),
-            _ => size_unit(&sizes, usual.unwrap_or(address)),
-        };
-        self.reading.address_unit = address;
-        self.reading.size_unit = told.or(size).ok_or("--size-unit sector|byte")?;
-        Ok(())
+        known: Option<&Known>,
+        questions: &mut Questions,
+    ) {
+        if header.column(Role::Time).is_none() {
+            self.warnings.extend((!header.unused.is_empty()).then(|| {
+                format!(
+                    "no column has the name of an arrival time, so the trace has no times; if one \
+                     of {} is that, rename it to time",
+                    header.unused.join(", ")
+                )
+            }));
+            return;
+        }
+        let told = options.time_unit.map(|unit| Ok((unit, None)));
+        match told.unwrap_or_else(|| times.unit(header.time_unit(), known)) {
+            Ok((unit, warning)) => {
+                self.reading.time_unit = Some(unit);
+                self.warnings.extend(warning.into_iter().chain(times.coarseness(unit)));
+            }
+            Err(reason) => questions.ask(&reason, "--time-unit s|ms|us|ns"),
+        }
     }
 
     #[inline]
@@ -204,15 +211,19 @@ impl Table {
             let reads = is_one == (one == Op::Read);
             return Some(Action::plain(Some(if reads { Op::Read } else { Op::Write })));
         }
-        let by_code = || ops::scsi(op, self.radix).filter(|_| self.reading.one.is_none());
+        let by_code = || match self.kind {
+            Some(Kind::Femu) => ops::nvme(op),
+            // The tracer learnt the operation from the reply, and saw none.
+            Some(Kind::Systor) if op.is_empty() => Some(Action::plain(None)),
+            _ => ops::scsi(op, self.radix).filter(|_| self.reading.one.is_none()),
+        };
         ops::word(op).or_else(|| ops::letters(op)).or_else(by_code)
     }
 
     #[inline]
     fn row<'a>(&self, line: &'a [u8]) -> Result<Row<'a>, String> {
         let Some([time, device, address, size, op, fua, version]) = self.layout.pick(line) else {
-            let (found, wanted) = (width(line, self.layout.separator), self.layout.roles.len());
-            return Err(format!("{} has {found} fields, not {wanted}", shown(line)));
+            return Err(self.layout.misfit(line));
         };
         if !version.is_empty() && whole(version, false).is_none_or(|n| n > COMMAND_LOG_VERSION) {
             let version = shown(version);
@@ -226,22 +237,38 @@ impl Table {
                 ops::truth(fua).ok_or_else(|| format!("fua {} is not 0 or 1", shown(fua)))?;
         }
         let comma = self.has_decimal_comma;
-        // Only a header can say that devices have names.
-        if self.header_line.is_empty() && whole(device, comma).is_none() {
+        // Only a header can say that devices have names. blkreplay has none, and FIU two numbers.
+        if self.header_line.is_empty()
+            && whole(device, comma).is_none()
+            && !matches!(self.kind, Some(Kind::Blkreplay | Kind::Fiu))
+        {
             return Err(not_a_number("device", device));
+        }
+        // FEMU logs no range for a command of another command set that has the same opcode.
+        if self.kind == Some(Kind::Femu) && size.is_empty() && action.op != Some(Op::Flush) {
+            action.op = None;
         }
         let has_range = !matches!(action.op, None | Some(Op::Flush));
         let bytes = |unit: SpaceUnit, what, field: &[u8]| match field {
             [] if !has_range => Ok(0),
             _ => unit.bytes(what, field, comma),
         };
+        let time = self.reading.time_unit.map_or(Ok(0), |unit| unit.nanos(time, comma))?;
         Ok(Row {
-            time: self.reading.time_unit.map_or(Ok(0), |unit| unit.nanos(time, comma))?,
+            time: if self.kind == Some(Kind::Blkreplay) { blkparse::unwrapped(time) } else { time },
             device,
             action,
             offset: bytes(self.reading.address_unit, "address", address)?,
             bytes: bytes(self.reading.size_unit, "size", size)?,
         })
+    }
+
+    /// blkreplay writes messages and statistics among its rows, and reads past them itself.
+    fn is_remark(&self, line: &[u8]) -> bool {
+        self.kind == Some(Kind::Blkreplay)
+            && self.layout.separator == b';'
+            && !line.contains(&b';')
+            && !line.trim_ascii_start().first().is_some_and(u8::is_ascii_digit)
     }
 }
 
@@ -250,9 +277,17 @@ impl Format for Table {
         self.reading
     }
 
+    fn warnings(&self) -> Vec<String> {
+        self.warnings.clone()
+    }
+
+    fn needs_sorting(&self) -> bool {
+        matches!(self.kind, Some(Kind::Blkreplay | Kind::Femu | Kind::Systor))
+    }
+
     fn parse<'a>(&mut self, line: &'a [u8]) -> Result<Option<Row<'a>>, String> {
         match self.row(line) {
-            Err(_) if line.trim_ascii() == self.header_line => Ok(None),
+            Err(_) if line.trim_ascii() == self.header_line || self.is_remark(line) => Ok(None),
             row => row.map(Some),
         }
     }

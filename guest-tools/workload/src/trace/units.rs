@@ -30,6 +30,10 @@ impl TimeUnit {
     pub(super) const FILETIME: Self = Self { exponent: 2 };
     pub(super) const NANO: Self = Self { exponent: 0 };
 
+    pub(super) fn seconds(self) -> f64 {
+        10f64.powi(self.exponent - 9)
+    }
+
     #[inline]
     pub(super) fn nanos(self, text: &[u8], has_comma: bool) -> Result<u128, String> {
         let time = decimal(text, self.exponent, has_comma);
@@ -62,6 +66,10 @@ pub struct SpaceUnit {
 impl SpaceUnit {
     pub(super) const BYTE: Self = Self { bytes: 1 };
     pub(super) const SECTOR: Self = Self { bytes: 512 };
+
+    pub(super) fn size(self) -> u64 {
+        self.bytes
+    }
 
     #[inline]
     pub(super) fn bytes(self, what: &str, text: &[u8], has_comma: bool) -> Result<u64, String> {
@@ -125,6 +133,8 @@ pub struct Reading {
     pub size_unit: SpaceUnit,
     /// What `1` means, where operations are `0` and `1`.
     pub one: Option<Op>,
+    /// What the format's records are called: `line`, or `event` in a binary trace.
+    pub record: &'static str,
 }
 
 impl Options {
@@ -141,6 +151,7 @@ impl Options {
             address_unit: self.address_unit.unwrap_or(space),
             size_unit: self.size_unit.unwrap_or(space),
             one: None,
+            record: "line",
         }
     }
 }

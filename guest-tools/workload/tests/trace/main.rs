@@ -1,12 +1,14 @@
 //! Traces as people save them, against the requests that they mean.
 
+mod binary;
+mod fuzz;
+mod packed;
+mod public;
+mod units;
+
 use std::io::{Cursor, Read, Write};
 
-use flashrig_drive::{Driver, Shape, VirtualClock};
-use flashrig_firmware::{Firmware, Profile};
-use flashrig_fuzz::{mutate, mutate_text, pick};
 use flashrig_workload::trace::{Facts, Op, Options, Trace};
-use flashrig_workload::{Error, Pace, Replay};
 use flate2::write::GzEncoder;
 
 /// Nanoseconds, operation, offset and bytes.
@@ -39,6 +41,13 @@ fn means_the_same(bytes: impl AsRef<[u8]>) {
 fn refused(bytes: impl AsRef<[u8]>, words: &str) {
     let error = read(bytes).expect_err(words);
     assert!(error.contains(words), "{error}");
+}
+
+fn warnings(bytes: impl AsRef<[u8]>) -> String {
+    let input = Cursor::new(bytes.as_ref().to_vec());
+    let mut trace = Trace::new("t", input, &Options::default()).unwrap();
+    trace.by_ref().try_for_each(|request| request.map(drop)).unwrap();
+    trace.warnings().join("\n")
 }
 
 fn gzip(bytes: &[u8]) -> Vec<u8> {
@@ -211,58 +220,4 @@ fn blkparse_has_flushes_fua_and_discards_in_either_event() {
 fn waits_are_the_times_of_an_old_iolog() {
     let log = "fio version 2 iolog\nf add\nf trim 0 512\nf wait 300 0\nf sync 0 0\nf close\n";
     assert_eq!(read(log).unwrap().0, [(0, Op::Trim, 0, 512), (300_000, Op::Flush, 0, 0)]);
-}
-
-#[test]
-fn fuzz_traces() {
-    const WORDS: [&str; 16] = [
-        "read", "trim", "sync", "wait", "flush", "zeroes", "FWFS", "D", "Q", "e", "s", "ns", "lba",
-        "size", "device", "version",
-    ];
-    const OTHERS: [&str; 4] = [
-        "time_us,op,offset_bytes,size_bytes,fua,queue,version\n0.5,write,0,512,1,1,1\n",
-        "8,0 0 1 0.5 7 D FWFS 8 + 8 [a]\n8,0 0 2 0.7 7 D R 36 (12 00) [a]\n",
-        "fio version 2 iolog\nf add\nf trim 0 512\nf wait 300 0\nf sync 0 0\nf close\n",
-        "time_ms,opcode,lba,sectors\n1,0x28,8,8\n2,35,0,0\n3,12,0,1\n4,2a,8,8\n",
-    ];
-    flashrig_fuzz::run(2000, |random| {
-        let formats: &[&str] = if random.u8(..4) == 0 { &OTHERS } else { &FORMATS };
-        let sound = pick(random, formats).as_bytes();
-        let mut bytes = Vec::from(sound);
-        mutate_text(random, &mut bytes, &WORDS);
-        // Past the lines that decide on the format.
-        if random.u8(..32) == 0 {
-            let line = sound.split_inclusive(|&byte| byte == b'\n').nth(1).unwrap();
-            let start = sound.split_inclusive(|&byte| byte == b'\n').next().unwrap();
-            bytes = [start, &line.repeat(4100), &bytes[start.len().min(bytes.len())..]].concat();
-        }
-        if random.u8(..8) == 0 {
-            let wide = [0xff, 0xfe].into_iter().chain(bytes.iter().flat_map(|&byte| [byte, 0]));
-            bytes = if random.bool() { gzip(&bytes) } else { wide.collect() };
-            if random.bool() {
-                mutate(random, &mut bytes);
-            }
-        }
-        let mut options = Options::default();
-        if random.u8(..4) == 0 {
-            options.time_unit = pick(random, &["s", "ns", ""]).parse().ok();
-            options.address_unit = pick(random, &["sector", "byte", ""]).parse().ok();
-            options.size_unit = pick(random, &["sector", "byte", ""]).parse().ok();
-        }
-        let Ok(trace) = Trace::new("t", Cursor::new(bytes), &options) else { return false };
-        let requests = Vec::from_iter(trace.take(5000));
-        let last = requests.len().saturating_sub(8);
-
-        let firmware = Firmware::new(&Profile::default(), "test", false).unwrap();
-        let mut drives = [Driver::in_virtual_time(firmware, Shape::new(4, 128 << 10)).unwrap()];
-        let mut replay = Replay::default();
-        (replay.data_seed, replay.keeps_timeline) = (None, true);
-        replay.pace = pick(random, &[Pace::Open(1.0), Pace::Closed(2)]);
-        match replay.run(requests.into_iter().skip(last), &mut drives, &mut VirtualClock::default())
-        {
-            Ok((report, _)) => assert_eq!(report.errors, 0),
-            Err(error) => assert!(matches!(error, Error::Invalid(_)), "{error}"),
-        }
-        true
-    });
 }
