@@ -74,6 +74,40 @@ fn the_sizing_key_that_was_not_given_follows() {
 }
 
 #[test]
+fn a_970_pro_has_any_capacity_from_1_gib() {
+    for mib in (1024..1500).step_by(7) {
+        let builder = Builder::load("970-pro").unwrap().set("capacity", &format!("{mib}MiB"));
+        let (profile, notices) = builder.unwrap().build_with_notices().unwrap();
+        let blocks = (f64::from(mib) / 0.93 / 16.0).ceil() as u32;
+        assert_eq!(notices.is_empty(), profile.flash().geometry.blocks == blocks, "{mib}");
+        assert_eq!(from_bytes(profile.to_toml()), Ok(profile));
+    }
+}
+
+#[test]
+fn every_setting_that_is_offered_for_lack_of_room_works() {
+    let (mut offers, sizes) = (0, ["4KiB", "1MiB", "20MiB", "100MiB", "900MiB", "16GiB"]);
+    let others = [("nand.read", "1us"), ("geometry.blocks", "5"), ("ftl.overprovision", "0.001")];
+    for ((name, _), other) in built_in().flat_map(|profile| others.map(|other| (profile, other))) {
+        for settings in sizes.map(|size| [("capacity", size), other]) {
+            let Err(message) = with(name, &settings) else { continue };
+            let Some((_, advice)) = message.split_once("; add --set ") else {
+                assert!(message.contains("raise both capacity and ftl.overprovision"), "{message}");
+                with(name, &[("capacity", "16GiB"), ("ftl.overprovision", "0.2")]).unwrap();
+                continue;
+            };
+            for setting in advice.split(" or --set ") {
+                let mended =
+                    with(name, &[&settings[..], &[setting.split_once('=').unwrap()]].concat());
+                assert!(mended.is_ok(), "{name} {settings:?}: {message}");
+                offers += 1;
+            }
+        }
+    }
+    assert!(offers > 100, "{offers}");
+}
+
+#[test]
 fn files_as_people_save_them_read_like_clean_ones() {
     let clean = "capacity = \"8GiB\"\n[nand]\nread = \"25us\"\n";
     let expected = with("default", &[("capacity", "8GiB"), ("nand.read", "25us")]);
@@ -109,6 +143,7 @@ fn mistakes_are_named() {
         (from_bytes("[nand]\nread = 40us"), "line 2"),
         (from_bytes("[nand]\nread = '1us'\nREAD = '2us'"), "sets nand.read twice"),
         (from_bytes("version = 2\nnew_key = 1"), "version 2"),
+        (from_bytes("<?xml?>\n<Device_Parameter_Set/>"), "it is MQSim's ssdconfig.xml"),
         (from_bytes(b"\x7fELF\0\0"), "not a text file"),
     ];
     for (outcome, expected) in cases {

@@ -189,7 +189,7 @@ pub enum ConfigError {
     #[error(
         "a capacity of {capacity} leaves garbage collection no room: of {raw} of flash, each of \
          the {dies} dies must keep {reserved} of its {blocks} blocks spare, so at most {most} can \
-         be exposed; raise ftl.overprovision, or use fewer dies or more and smaller blocks"
+         be exposed with that much flash"
     )]
     NoRoom { capacity: Bytes, raw: Bytes, dies: u32, blocks: u32, reserved: u32, most: Bytes },
 
@@ -224,7 +224,7 @@ impl Geometry {
             return Err("planes x pages x page_size is past the limit of 4 GiB".into());
         }
         if stripe_pages * u128::from(blocks) > MAX_RAW_PAGES {
-            return Err("raw flash must stay under 16 TiB; lower the capacity".into());
+            return Err("raw flash must stay under 16 TiB; lower the capacity, or geometry.blocks if that is given".into());
         }
         Ok(())
     }
@@ -305,8 +305,8 @@ impl Config {
         require(
             !self.needs_no_erase() || (planes, pages, page_size) == (1, 1, PAGE as u32),
             "gc.policy none is for media that can overwrite one page by itself; set geometry.pages \
-             and geometry.planes to 1 and geometry.page_size to 4KiB, or set gc.delay=false for \
-             flash whose collections take no time".into(),
+             and geometry.planes to 1 and geometry.page_size to 4KiB, or set gc.delay=false in \
+             its place for flash whose collections take no time".into(),
         )?;
         // Virtual time would stand still under a closed-loop load.
         require(command > Nanos::ZERO, "firmware.command must be at least 1ns".into())?;

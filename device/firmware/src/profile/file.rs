@@ -36,6 +36,15 @@ pub(super) fn read(path: &Path) -> Result<String, String> {
     if text.trim().is_empty() {
         return Err("it is empty; `flashrig profile default` prints one to start from".into());
     }
+    if text.trim_start().starts_with('<') {
+        let what = match text.contains("Device_Parameter_Set") {
+            true => "MQSim's ssdconfig.xml, which flashrig does not read",
+            false => "XML",
+        };
+        return Err(format!(
+            "it is {what}; a profile is TOML, and `flashrig profile default` prints one to start from"
+        ));
+    }
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 

@@ -10,6 +10,7 @@
 
 mod file;
 mod keys;
+mod room;
 mod values;
 
 use std::path::Path;
@@ -206,8 +207,14 @@ impl Builder {
         settings.sort_by_key(|(key, _)| sizing.iter().position(|&name| name == key.name));
         settings.iter().try_for_each(|(key, value)| builder.assign(key, value))?;
         builder.check_agreement()?;
-        builder.overridden.clear();
-        Ok(builder)
+        Ok(builder.into_base())
+    }
+
+    /// Makes the overrides so far part of the profile, as if it had been loaded with them. Any of
+    /// the keys that size the drive can then be overridden again.
+    pub fn into_base(mut self) -> Self {
+        self.overridden.clear();
+        self
     }
 
     /// Overrides one key.
@@ -244,6 +251,17 @@ impl Builder {
 
     /// Like [`Self::build`], and also says where the drive differs from what was asked for.
     pub fn build_with_notices(self) -> Result<(Profile, Vec<String>), Error> {
+        let (profile, notices) = self.clone().derive()?;
+        match profile.check() {
+            Err(Error(cause)) if room::has_no_room(&profile) => {
+                Err(Error(format!("{cause}; {}", room::mends(&self, &profile))))
+            }
+            checked => checked.map(|()| (profile, notices)),
+        }
+    }
+
+    /// Fills in the key that follows from the others. The drive may yet be unable to work.
+    fn derive(self) -> Result<(Profile, Vec<String>), Error> {
         self.check_agreement().map_err(Error)?;
         let (mut profile, mut notices) = (self.profile, Vec::new());
         let [derived, ..] = self.sizing;
@@ -264,10 +282,12 @@ impl Builder {
                 notices.extend(shrink_blocks(&mut profile));
             }
             profile.flash.geometry.blocks = (profile.blocks_needed() as u32).max(1);
+            if self.overridden.contains(&CAPACITY) && !self.overridden.contains(&OVERPROVISION) {
+                notices.extend(room::add_blocks(&mut profile));
+            }
         } else if derived == OVERPROVISION {
             profile.overprovision = 1.0 - profile.flash.capacity as f64 / profile.raw_bytes();
         }
-        profile.check()?;
         Ok((profile, notices))
     }
 }
