@@ -2,9 +2,8 @@
 
 use std::path::PathBuf;
 
-use anyhow::Context;
 use flashrig_firmware::Profile;
-use flashrig_firmware::profile::Builder;
+use flashrig_firmware::profile::{Builder, parse_size};
 
 use crate::femu;
 use crate::values::key_and_value;
@@ -13,7 +12,7 @@ pub(crate) const HEADING: &str = "Drive options";
 
 #[derive(clap::Args)]
 pub(crate) struct Overrides {
-    /// Build the drive from the options of FEMU's black-box device, such as devsz_mb=4096,nchs=8
+    /// Build the drive from the options of FEMU's device, such as femu_mode=1,devsz_mb=4096
     #[arg(long, value_name = "OPTIONS", allow_hyphen_values = true, help_heading = HEADING)]
     femu: Option<String>,
 
@@ -36,11 +35,11 @@ impl Overrides {
     pub(crate) fn apply(&self, mut builder: Builder) -> anyhow::Result<(Profile, Vec<String>)> {
         let mut notices = Vec::new();
         if let Some(options) = &self.femu {
-            let translation = femu::translate(options)?;
-            notices.extend(translation.notices.iter().map(|notice| format!("--femu: {notice}")));
-            for (key, value) in &translation.settings {
-                builder = builder.set(key, value).context("--femu")?;
-            }
+            // A size that cannot be read is refused below.
+            let capacity = self.capacity.as_deref().and_then(|size| parse_size(size).ok());
+            let more;
+            (builder, more) = femu::translate(options, builder, capacity)?;
+            notices.extend(more.iter().map(|notice| format!("--femu: {notice}")));
         }
         if let Some(capacity) = &self.capacity {
             builder = builder.set("capacity", capacity)?;
