@@ -7,6 +7,7 @@ mod control;
 mod driver;
 mod experiment;
 mod fair;
+mod mends;
 mod ordered;
 mod package;
 mod profiles;
