@@ -9,6 +9,7 @@ mod fair;
 mod hints;
 mod interrupts;
 mod launching;
+mod mends;
 mod ordered;
 mod own;
 mod power;
