@@ -6,9 +6,9 @@ use std::io::{self, Read};
 use std::path::PathBuf;
 
 use anyhow::Context;
+use flashrig_drive::Pmr;
 use flashrig_firmware::profile::parse_size;
 
-use self::region::Region;
 use crate::exit::{Outcome, wrong_input};
 use crate::output;
 
@@ -39,7 +39,7 @@ pub(crate) enum Action {
 
 pub(crate) fn pmr(action: &Action) -> Outcome {
     let (Action::Read { place, .. } | Action::Write(place)) = action;
-    let region = Region::of(place.drive.as_deref())?;
+    let mut region = region::of(place.drive.as_deref())?;
     let (size, offset) = (region.size(), place.offset);
     let too_far =
         |what| wrong_input(format!("the region has {size} bytes, and {what} is past its end"));
@@ -48,7 +48,9 @@ pub(crate) fn pmr(action: &Action) -> Outcome {
         Action::Read { length, .. } => {
             let length = Some(length.unwrap_or(room)).filter(|&length| length <= room);
             let length = length.ok_or_else(|| too_far("the last of --length"))?;
-            output::print_bytes(&region.read(offset, length as usize))?;
+            let mut data = vec![0; length as usize];
+            region.read(offset, &mut data);
+            output::print_bytes(&data)?;
         }
         Action::Write(_) => {
             let mut data = Vec::new();

@@ -1,6 +1,6 @@
 //! The firmware in the host's own thread, at whatever time the host says it is.
 
-use flashrig_firmware::{Firmware, Pcie, Port};
+use flashrig_firmware::{Firmware, Pcie, Port, SharedMemory};
 
 use crate::driver::{Device, Driver, Shape, Wait};
 use crate::{Error, Nanos};
@@ -24,6 +24,15 @@ impl Driver<InProcess> {
     /// The drive, to inspect.
     pub fn firmware(&self) -> &Firmware {
         &self.device.firmware
+    }
+
+    /// [Cuts the drive's power](Firmware::power_cut) and starts its controller again. Commands
+    /// that have not been reaped never complete, and the buffers keep their bytes.
+    pub fn power_cut(mut self, seed: u64) -> Result<Self, Error> {
+        let cut = self.device.firmware.power_cut(seed);
+        cut.map_err(|cause| Error::Controller(format!("did not recover: {cause}")))?;
+        let shape = self.shape;
+        self.restart(shape, Wait::Poll)
     }
 }
 
@@ -62,5 +71,13 @@ impl Device for InProcess {
     #[inline]
     fn is_ahead_of(&self, now: Nanos) -> bool {
         self.reached > now
+    }
+
+    fn reached(&self) -> Nanos {
+        self.reached
+    }
+
+    fn pmr(&self) -> Option<SharedMemory> {
+        self.firmware.pmr().map(|pmr| pmr.memory().clone())
     }
 }

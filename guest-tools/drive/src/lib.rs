@@ -32,6 +32,7 @@ mod in_process;
 #[doc(hidden)]
 pub mod nodes;
 mod passthrough;
+mod pmr;
 mod ring;
 mod tcp;
 pub mod ublk;
@@ -49,6 +50,7 @@ pub use self::clock::{Clock, RealClock, VirtualClock};
 pub use self::driver::{Driver, Shape, Wait};
 pub use self::in_process::InProcess;
 pub use self::passthrough::Passthrough;
+pub use self::pmr::{MappedPmr, Pmr};
 pub use self::tcp::{Tcp, TcpTarget};
 pub use self::vfio::{PciAddress, Vfio};
 pub use self::vfio_user::VfioUser;
@@ -175,5 +177,11 @@ pub trait Drive {
         _data: &mut [u8],
     ) -> Result<Result<u64, Status>, Error> {
         Ok(Err(Status::INVALID_OPCODE))
+    }
+
+    /// Its Persistent Memory Region. None if it has none, or if this way to the drive does not
+    /// reach it.
+    fn pmr(&mut self) -> Result<Option<Box<dyn Pmr>>, Error> {
+        Ok(None)
     }
 }

@@ -18,7 +18,7 @@ use rustix::io::Errno;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::ring::Ring;
-use crate::{Completed, Drive, Error, Info, Nanos, Shape, Tag, nodes};
+use crate::{Completed, Drive, Error, Info, MappedPmr, Nanos, Pmr, Shape, Tag, nodes};
 
 /// Linux's `nvme_passthru_cmd64`, which starts as its `nvme_uring_cmd` does. Both have the buffer's
 /// address and length in the place of the data pointer.
@@ -176,5 +176,15 @@ impl Drive for Passthrough {
     ) -> Result<Result<u64, Status>, Error> {
         Self::admin_on(&self.files[0], command, data)
             .map_err(|cause| Error::Connection(cause.to_string()))
+    }
+
+    fn pmr(&mut self) -> Result<Option<Box<dyn Pmr>>, Error> {
+        let folder = self.files[1].metadata().ok().and_then(|node| nodes::folder_of(&node));
+        match folder.and_then(|dir| nodes::nvme_function(&dir)) {
+            Some(function) if MappedPmr::is_flashrig(&function) => {
+                Ok(MappedPmr::of_controller(&function)?.map(|pmr| Box::new(pmr) as _))
+            }
+            _ => Ok(None),
+        }
     }
 }

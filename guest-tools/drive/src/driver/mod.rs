@@ -17,7 +17,7 @@ use self::start::Admin;
 pub use self::wait::Wait;
 use self::wait::Waiter;
 pub(crate) use self::wait::new_event;
-use crate::{Completed, Drive, Error, Info, Nanos, Tag};
+use crate::{Completed, Drive, Error, Info, MappedPmr, Nanos, Pmr, Tag};
 
 /// A controller's registers. Only this crate can implement it.
 #[allow(unreachable_pub, reason = "it bounds public methods, and is sealed by being unnamed")]
@@ -40,6 +40,16 @@ pub trait Device {
         false
     }
 
+    /// The time that it has reached, if that is virtual.
+    fn reached(&self) -> Nanos {
+        Nanos::ZERO
+    }
+
+    /// Its Persistent Memory Region, if that is in this process.
+    fn pmr(&self) -> Option<SharedMemory> {
+        None
+    }
+
     /// As [`Drive::anticipate`].
     fn anticipate(&mut self, _offset: u64) {}
 
@@ -56,7 +66,7 @@ pub trait Device {
 pub struct Driver<D> {
     pub(crate) device: D,
     dma: SharedMemory,
-    shape: Shape,
+    pub(crate) shape: Shape,
     info: Info,
     admin_queue: QueuePair,
     queue: QueuePair,
@@ -147,5 +157,9 @@ impl<D: Device> Drive for Driver<D> {
         let (device, queue) = (&mut self.device, &mut self.admin_queue);
         let now = if device.is_ahead_of(now) { device.run(now, now)? } else { now };
         Admin { device, dma: &self.dma, queue, now }.exchange(command, data)
+    }
+
+    fn pmr(&mut self) -> Result<Option<Box<dyn Pmr>>, Error> {
+        Ok(self.device.pmr().map(|memory| Box::new(MappedPmr { memory }) as _))
     }
 }

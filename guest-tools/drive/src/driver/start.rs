@@ -48,8 +48,8 @@ impl<D: Device> Driver<D> {
         let waiter = Waiter::new(wait, shape.depth, device.event())?;
         let (submissions, completions) = (layout::ADMIN_SUBMISSIONS, layout::ADMIN_COMPLETIONS);
         let mut admin_queue = QueuePair::new(0, ADMIN_ENTRIES.into(), submissions, completions);
-        let mut admin =
-            Admin { device: &mut device, dma: &dma, queue: &mut admin_queue, now: Nanos::ZERO };
+        let now = device.reached();
+        let mut admin = Admin { device: &mut device, dma: &dma, queue: &mut admin_queue, now };
         admin.enable(shape)?;
         let namespace = admin.identify()?;
         let queue = admin.create_io_queue(shape, wait)?;
