@@ -37,7 +37,7 @@ pub(crate) struct Up {
     #[arg(long, value_name = "TIME", default_value = "computed", value_parser = window)]
     window: Window,
 
-    /// Overwrite other data, and start without a drive after an unclean stop
+    /// Overwrite other data, also in a PMR, and start without a journal that is needed
     #[arg(long)]
     force: bool,
 }
@@ -90,7 +90,7 @@ pub(crate) enum Action {
         device: PathBuf,
         /// A blank drive, or a former member
         drive: PathBuf,
-        /// Overwrite other data
+        /// Overwrite other data, also in its PMR
         #[arg(long)]
         force: bool,
     },

@@ -70,6 +70,7 @@ fn status(state: State) -> Value {
         "health": state.health,
         "progress": state.progress,
         "members": state.members,
+        "journal": state.has_journal,
         "policy": state.policy.name(),
         "window_us": state.window.map(stats::micros),
         "adaptive": state.is_adaptive,
@@ -79,6 +80,8 @@ fn status(state: State) -> Value {
         "reconstructions": state.counters.reconstructions,
         "rows_over_parity": state.counters.rows_over_parity,
         "repaired_pages": state.counters.repaired_pages,
+        "power_cuts": state.counters.power_cuts,
+        "replayed_writes": state.counters.replayed_writes,
     })
 }
 
@@ -103,6 +106,7 @@ impl Served {
                 || anyhow::anyhow!("{name} is no member; `flashrig array status` lists them");
             array.remove(place.ok_or_else(unknown)?, clock)?;
         }
+        array.check_members(clock);
         Ok(status(array.state()))
     }
 }
@@ -144,7 +148,7 @@ impl Drive for Served {
 
 impl Drop for Served {
     fn drop(&mut self) {
-        // After a panic, the next start should resync rather than trust what is there.
+        // After a panic, the next start should recover rather than trust what is there.
         if let Some(array) = self.array.take().filter(|_| !std::thread::panicking())
             && let Err(error) = array.stop(&mut self.clock)
         {

@@ -52,6 +52,29 @@ fn fio_and_ext4_run_on_an_array_that_loses_drives() {
 }
 
 #[test]
+fn an_array_keeps_what_its_members_lose_in_power_cuts() {
+    let _turn = crate::one_vm();
+    let dir = tempfile::tempdir().unwrap();
+    let control = dir.path().join("control");
+    let mut command = flashrig("run --timeout 5m --drives 3 --set cache.retain=50% --control");
+    let script = script(include_str!("scripts/array_cuts.sh"));
+    let mut guest = Running::start(command.arg(&control).args(["--", "bash", "-c", &script]));
+    for (moment, drives) in [
+        ("before a flush", &[1][..]),
+        ("before a stop", &[1]),
+        ("before a removal", &[1]),
+        ("with the server", &[0, 1]),
+    ] {
+        guest.await_text("stdout", &format!("cut {moment}"));
+        for drive in drives {
+            let cut = ctl(&control, &format!("--drive {drive} power-cut")).json();
+            assert!(number(&cut["drives"][0]["lost_pages"]) > 0.0, "{moment}: {cut}");
+        }
+    }
+    guest.wait().succeeded();
+}
+
+#[test]
 fn the_experiment_takes_gc_out_of_the_tail() {
     let _turn = crate::one_vm();
     let out = tempfile::tempdir().unwrap();

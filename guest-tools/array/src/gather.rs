@@ -6,8 +6,9 @@ use flashrig_nvme::io::{HintsCdw13, IoOpcode};
 use flashrig_nvme::{Command, Status};
 
 use crate::layout::{Set, count, each, offset};
+use crate::parity::{self, Page};
 use crate::rows::{Slot, Work};
-use crate::{Array, MAX_WIDTH, PAGE, Policy, parity};
+use crate::{Array, MAX_WIDTH, PAGE, Policy};
 
 /// How far a slot's reads have come, by role.
 #[derive(Clone, Copy, Default)]
@@ -15,6 +16,10 @@ pub(crate) struct Reads {
     pub(crate) wanted: Set,
     pub(crate) have: Set,
     unreadable: Set,
+    /// Those among them that their member could not read from its media.
+    pub(crate) damaged: Set,
+    /// Those whose page has come from a journal, whatever their member will answer.
+    from_journal: Set,
     /// Those to keep away from, and until when.
     busy: Set,
     busy_until: [Nanos; MAX_WIDTH],
@@ -57,25 +62,40 @@ impl<D: Drive> Array<D> {
         let (row, rotation) = (slot.row, slot.rotation);
         let cdw13 =
             HintsCdw13::new().with_pl(if fails_fast { HintsCdw13::FAIL_FAST } else { 0 }).into();
+        let (width, mut from_journal) = (self.layout.width, 0);
         for role in each(roles) {
-            let member =
-                self.members.get((rotation + role) % self.layout.width).expect("it is present");
+            let member = self.members.get((rotation + role) % width).expect("it is present");
+            // Nothing shows that a member has lost its cache, so the journal's page counts. The
+            // member is read all the same, so that a read takes the time that the drive gives it.
+            if let Some(page) = member.journal.as_ref().and_then(|it| it.unflushed_page(row)) {
+                self.pages[usize::from(id) * width + role] = *page;
+                from_journal |= 1 << role;
+            }
             member.submit(
                 id,
                 Command { cdw13, ..member.command(IoOpcode::READ, offset(row), 1) },
                 PAGE,
             );
         }
+        let reads = &mut self.slot(id).reads;
+        reads.from_journal = reads.from_journal & !roles | from_journal;
         self.counters.member_reads += count(roles) as u64;
     }
 
     pub(crate) fn read_ended(&mut self, id: Tag, member: usize, role: usize, done: Completed) {
-        let reads = &mut self.slots[usize::from(id)].reads;
+        let Slot { row, ref mut reads, .. } = self.slots[usize::from(id)];
         match self.members.get(member) {
             Some(member) if done.status.is_success() => {
-                member
-                    .drive
-                    .read_buffer(id, &mut self.pages[usize::from(id) * self.layout.width + role].0);
+                let page = &mut self.pages[usize::from(id) * self.layout.width + role];
+                if reads.from_journal & 1 << role == 0 {
+                    member.drive.read_buffer(id, &mut page.0);
+                } else if member.journal.as_ref().is_some_and(|journal| journal.is_cached(row)) {
+                    let mut answer = Page::ZERO;
+                    member.drive.read_buffer(id, &mut answer.0);
+                    if answer != *page {
+                        member.check_power(self.now, &mut self.counters);
+                    }
+                }
                 reads.have |= 1 << role;
             }
             Some(_)
@@ -90,7 +110,10 @@ impl<D: Drive> Array<D> {
                     u64::from(at_once.count() == self.layout.parity + 1);
                 self.counters.fast_failed_reads += 1;
             }
-            _ => reads.unreadable |= 1 << role,
+            _ => {
+                reads.unreadable |= 1 << role;
+                reads.damaged |= Set::from(done.status.is(Status::UNRECOVERED_READ_ERROR)) << role;
+            }
         }
     }
 

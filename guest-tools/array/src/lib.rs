@@ -2,16 +2,22 @@
 //! garbage collection, after the IODA paper.
 //!
 //! An [`Array`] is itself a [`Drive`], with blocks of 4 KiB, and owns no clock. It works in rows:
-//! the pages at one offset of every member. It keeps no journal, so after an unclean stop it must
-//! bring parity up to date before it can rely on it.
+//! the pages at one offset of every member. Each member keeps a journal in its Persistent Memory
+//! Region, so that neither a power cut nor the server's end leaves a row half written. A member
+//! without one gets every write with FUA, and its part is resynced after an unclean stop.
 
 mod assemble;
+mod commit;
 mod gather;
+mod journal;
 mod layout;
 mod locks;
+mod member;
 mod members;
 #[doc(hidden)]
 pub mod parity;
+mod reassemble;
+mod repair;
 mod requests;
 mod rows;
 mod superblock;
@@ -110,7 +116,7 @@ pub struct Options {
     pub policy: Policy,
     /// For the policies that have windows.
     pub window: Window,
-    /// Overwrites drives that hold other data, and trusts parity that may be out of date.
+    /// Overwrites drives and PMRs that hold other data, and starts without a journal that is needed.
     pub force: bool,
 }
 
@@ -141,8 +147,12 @@ pub struct Counters {
     pub reconstructions: u64,
     /// Rows in which more drives were busy at once than there is parity.
     pub rows_over_parity: u64,
-    /// Pages that a resync or a rebuild found wrong and wrote.
+    /// Pages that were written because they were unreadable, or wrong in a resync or a rebuild.
     pub repaired_pages: u64,
+    /// Power cuts that were noticed on members whose caches were in use.
+    pub power_cuts: u64,
+    /// Writes that were repeated from a journal, after a power cut or an unclean stop.
+    pub replayed_writes: u64,
 }
 
 /// An array's health and settings.
@@ -153,13 +163,15 @@ pub struct State {
     pub level: u8,
     /// In bytes.
     pub chunk: u32,
-    /// `clean`, `degraded`, `resyncing`, `rebuilding`, `stuck` if one of those cannot go on, or
-    /// `failed`.
+    /// `clean`, `degraded`, `resyncing`, `rebuilding`, `stuck` if one of those cannot go on,
+    /// `recovering` while a journal is replayed after a power cut, or `failed`.
     pub health: &'static str,
     /// The share of a resync or a rebuild that is done; 1 without one.
     pub progress: f64,
     /// The names of the members in their order; none for one that is missing.
     pub members: Vec<Option<String>>,
+    /// Whether every member that is there has a journal.
+    pub has_journal: bool,
     /// The policy in force.
     pub policy: Policy,
     /// The busy window, if the policy has one.
@@ -198,6 +210,10 @@ pub struct Array<D> {
     locks: Locks,
     /// The rows that the members are zeroing, in which nothing else starts.
     clearing: Range<u64>,
+    /// Slots whose writes wait for room in a journal or for the superblocks, oldest first.
+    committing: VecDeque<Tag>,
+    /// The number of the last transaction. It starts at zero, as the journals are empty then.
+    sequence: u64,
 }
 
 impl<D: Drive> Array<D> {
@@ -209,6 +225,7 @@ impl<D: Drive> Array<D> {
             health: self.health(),
             progress: self.record.repaired as f64 / self.layout.rows as f64,
             members: self.members.names(),
+            has_journal: self.members.with_journal(|_| true) == self.members.present,
             policy: self.policy,
             window: self.windows.as_ref().map(Windows::length),
             is_adaptive: self.windows.as_ref().is_some_and(Windows::is_adaptive),

@@ -8,12 +8,12 @@ use flashrig_nvme::io::{BlocksCdw12, DatasetCdw10, DatasetCdw11, DatasetRange, I
 use flashrig_nvme::{Command, Status};
 use zerocopy::FromBytes;
 
-use crate::layout::{Set, offset};
+use crate::layout::Set;
 use crate::rows::{Slot, Work};
 use crate::{Array, PAGE};
 
 /// What one Write Zeroes can cover on a member with blocks of 512 bytes.
-const MOST_CLEARED_ROWS: u64 = 8192;
+pub(crate) const MOST_CLEARED_ROWS: u64 = 8192;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -132,11 +132,6 @@ impl<D: Drive> Array<D> {
         true
     }
 
-    /// The command for the rows that are being cleared.
-    pub(crate) fn cleared_part(&self) -> (u64, u32) {
-        (offset(self.clearing.start), (self.clearing.end - self.clearing.start) as u32)
-    }
-
     /// One part of a request has ended.
     pub(crate) fn release(&mut self, tag: Tag, outcome: Result<(), Status>) {
         let request = &mut self.requests[usize::from(tag)];
@@ -165,8 +160,10 @@ impl<D: Drive> Array<D> {
             }
             self.admit();
             self.keep_up();
-            self.members.poll(now);
-            if self.members.ended.is_empty() && self.locks.granted.is_empty() {
+            let has_committed = self.commit_waiting();
+            self.members.poll(now, &mut self.counters);
+            let has_news = has_committed || self.record.missing != self.missing();
+            if !has_news && self.members.ended.is_empty() && self.locks.granted.is_empty() {
                 return self.members.next_deadline();
             }
         }

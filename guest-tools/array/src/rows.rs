@@ -4,17 +4,17 @@
 use std::ops::Range;
 
 use flashrig_drive::{Completed, Drive, Tag};
+use flashrig_nvme::Status;
 use flashrig_nvme::io::IoOpcode;
-use flashrig_nvme::{Command, Status};
 
 use crate::gather::{Gathered, Reads};
-use crate::layout::{Set, count, each, offset};
+use crate::layout::{Set, count, each};
 use crate::parity::{self, Page};
 use crate::requests::Kind;
 use crate::superblock::Superblock;
 use crate::{Array, PAGE};
 
-/// The slot that is kept for writing the superblocks.
+/// The slot that is kept for the superblocks and for checkpoints.
 pub(crate) const RECORDER: Tag = 0;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -25,7 +25,11 @@ pub(crate) enum Work {
     Read,
     Write,
     Repair,
+    /// A repair of the pages that a read or a write has found unreadable.
+    WriteBack,
     Flush,
+    /// A flush that a journal needs.
+    Checkpoint,
     Clear,
     /// A flush, and then the superblocks.
     Record,
@@ -37,13 +41,15 @@ pub(crate) struct Slot {
     pub(crate) owner: Option<Tag>,
     pub(crate) row: u64,
     pub(crate) rotation: usize,
-    /// The roles that its request reads or writes.
-    asked: Set,
+    /// The roles that it was started for.
+    pub(crate) asked: Set,
+    /// Those that it writes.
+    pub(crate) written: Set,
     /// Those with a command at their member.
     pub(crate) pending: Set,
     pub(crate) is_locked: bool,
     /// Whether it is past its reads.
-    is_writing: bool,
+    pub(crate) is_writing: bool,
     pub(crate) reads: Reads,
 }
 
@@ -58,8 +64,12 @@ impl Slot {
         Self { work, owner, row, rotation, asked, ..Self::default() }
     }
 
+    fn is_on_a_row(&self) -> bool {
+        matches!(self.work, Work::Read | Work::Write | Work::Repair | Work::WriteBack)
+    }
+
     pub(crate) fn is_within(&self, rows: &Range<u64>) -> bool {
-        matches!(self.work, Work::Read | Work::Write | Work::Repair) && rows.contains(&self.row)
+        self.is_on_a_row() && rows.contains(&self.row)
     }
 }
 
@@ -88,9 +98,9 @@ impl<D: Drive> Array<D> {
         }
     }
 
-    /// Takes a free slot, unless it is for the superblocks.
+    /// Takes a free slot, unless it is for [`RECORDER`].
     pub(crate) fn begin(&mut self, slot: Slot) {
-        let id = if slot.work == Work::Record {
+        let id = if matches!(slot.work, Work::Record | Work::Checkpoint) {
             RECORDER
         } else {
             self.free.pop().expect("one is free")
@@ -102,13 +112,15 @@ impl<D: Drive> Array<D> {
                 self.slot(id).is_locked = self.locks.try_take(slot.row, false);
                 self.want(id, slot.asked);
             }
-            Work::Write | Work::Repair => {
+            Work::Write | Work::Repair | Work::WriteBack => {
                 if self.locks.take(slot.row, id, true) {
                     self.locked(id);
                 }
                 return;
             }
-            _ => self.write_roles(id, self.layout.all()),
+            Work::Clear => return self.finish_with(id, self.layout.all()),
+            Work::Checkpoint => self.flush_roles(id, slot.asked),
+            _ => self.flush_roles(id, self.layout.all()),
         }
         self.go_on(id);
     }
@@ -117,7 +129,10 @@ impl<D: Drive> Array<D> {
         self.slot(id).is_locked = true;
         match self.slot(id).work {
             Work::Write => self.want(id, self.needed_to_write(id)),
-            Work::Repair => self.read_roles(id, self.present_roles(id), false),
+            Work::Repair | Work::WriteBack => {
+                let unreadable = self.slot(id).asked;
+                self.read_roles(id, self.present_roles(id) & !unreadable, false);
+            }
             _ => {}
         }
         self.go_on(id);
@@ -144,8 +159,7 @@ impl<D: Drive> Array<D> {
         let slot = self.slot(id);
         let role = (member + width - slot.rotation) % width;
         slot.pending &= !(1 << role);
-        let was_read = !slot.is_writing
-            && matches!(slot.work, Work::None | Work::Read | Work::Write | Work::Repair);
+        let was_read = !slot.is_writing && (slot.work == Work::None || slot.is_on_a_row());
         let is_harmless = done.status.is_success()
             || was_read
                 && [Status::FAST_FAILED, Status::UNRECOVERED_READ_ERROR]
@@ -165,7 +179,7 @@ impl<D: Drive> Array<D> {
         self.go_on(id);
     }
 
-    fn go_on(&mut self, id: Tag) {
+    pub(crate) fn go_on(&mut self, id: Tag) {
         let Slot { work, pending, is_writing, .. } = *self.slot(id);
         match work {
             Work::Read | Work::Write if !is_writing => match self.gather(id) {
@@ -175,11 +189,11 @@ impl<D: Drive> Array<D> {
                 _ => {}
             },
             _ if pending != 0 => {}
-            Work::None => self.free.push(id),
-            Work::Repair if !is_writing => self.repair(id),
+            Work::None => self.vacate(id),
+            Work::Repair | Work::WriteBack if !is_writing => self.repair(id),
             Work::Record if !is_writing => {
                 self.slot(id).is_writing = true;
-                self.write_roles(id, self.layout.all());
+                self.write_superblocks(id);
                 self.go_on(id);
             }
             _ => self.end(id, if self.has_failed() { Err(Status::WRITE_FAULT) } else { Ok(()) }),
@@ -219,71 +233,38 @@ impl<D: Drive> Array<D> {
         self.finish_with(id, asked | self.layout.parity_roles());
     }
 
-    /// Writes only what is wrong, so that a drive's zeros stay free of memory and of wear.
-    fn repair(&mut self, id: Tag) {
-        let (have, data) = (self.slot(id).reads.have, self.layout.data());
-        let unknown = self.unreliable_roles(id) | self.layout.all() & !have;
-        if count(unknown) > self.layout.parity {
-            return self.end(id, Err(Status::UNRECOVERED_READ_ERROR));
-        }
-        let (pages, mut old) = (self.pages_of(id), [Page::ZERO; 2]);
-        each(unknown).zip(&mut old).for_each(|(role, old)| *old = pages[role]);
-        parity::recover(pages, data, unknown);
-        let is_right = |&(role, old): &(usize, &Page)| have & 1 << role != 0 && pages[role] == *old;
-        let right =
-            each(unknown).zip(&old).filter(is_right).fold(0, |set, (role, _)| set | 1 << role);
-        let wrong = unknown & !right & self.present_roles(id);
-        self.counters.repaired_pages += count(wrong) as u64;
-        self.finish_with(id, wrong);
-    }
-
-    fn finish_with(&mut self, id: Tag, written: Set) {
-        self.slot(id).is_writing = true;
-        // More harm is all that can come of writing to what is left.
-        self.write_roles(id, if self.has_failed() { 0 } else { written });
-        self.go_on(id);
-    }
-
-    /// Sends the slot's command, other than a read, to those of these roles that have a member.
-    fn write_roles(&mut self, id: Tag, roles: Set) {
-        let Slot { work, owner, row, rotation, is_writing, .. } = *self.slot(id);
-        let fua =
-            work == Work::Record || owner.is_some_and(|tag| self.requests[usize::from(tag)].fua);
-        let ((cleared, rows), width) = (self.cleared_part(), self.layout.width);
-        let roles = roles & self.present_roles(id);
+    fn flush_roles(&mut self, id: Tag, roles: Set) {
+        let (roles, rotation) = (roles & self.present_roles(id), self.slot(id).rotation);
         for role in each(roles) {
-            let index = (rotation + role) % width;
-            let member = self.members.get(index).expect("it is present");
-            let (command, bytes) = match work {
-                Work::Record if is_writing => {
-                    member.drive.write_buffer(id, &self.upkeep.recording.page_of(index).0);
-                    (member.command(IoOpcode::WRITE, 0, 1), PAGE)
-                }
-                Work::Record | Work::Flush => {
-                    member.submit(id, Command::io(IoOpcode::FLUSH), 0);
-                    continue;
-                }
-                Work::Clear => (member.command(IoOpcode::WRITE_ZEROES, cleared, rows), 0),
-                _ => {
-                    member.drive.write_buffer(id, &self.pages[usize::from(id) * width + role].0);
-                    self.counters.member_writes += 1;
-                    (member.command(IoOpcode::WRITE, offset(row), 1), PAGE)
-                }
-            };
-            member.submit(id, if fua { command.with_fua() } else { command }, bytes);
+            self.members
+                .get((rotation + role) % self.layout.width)
+                .expect("it is present")
+                .flush(id);
         }
         self.slot(id).pending |= roles;
     }
 
-    fn end(&mut self, id: Tag, outcome: Result<(), Status>) {
+    /// In this slot the roles are the members' places.
+    fn write_superblocks(&mut self, id: Tag) {
+        for index in each(self.members.present) {
+            let member = self.members.get(index).expect("it is present");
+            member.drive.write_buffer(id, &self.upkeep.recording.page_of(index).0);
+            member.submit(id, member.command(IoOpcode::WRITE, 0, 1).with_fua(), PAGE);
+        }
+        self.slot(id).pending = self.members.present;
+    }
+
+    pub(crate) fn end(&mut self, id: Tag, outcome: Result<(), Status>) {
         let slot = *self.slot(id);
         *self.slot(id) = Slot { work: Work::None, owner: None, ..slot };
         if slot.is_locked {
             self.locks.release(slot.row);
         }
         match slot.work {
-            Work::Record => return self.upkeep.is_recording = false,
+            Work::Record => return self.record_ended(),
+            Work::Checkpoint => return,
             Work::Repair => self.repair_ended(outcome.is_ok()),
+            Work::WriteBack => self.upkeep.writing_back -= 1,
             Work::Clear => self.clearing = 0..0,
             _ => {}
         }
@@ -291,7 +272,7 @@ impl<D: Drive> Array<D> {
             self.release(owner, outcome);
         }
         if slot.pending == 0 {
-            self.free.push(id);
+            self.vacate(id);
         }
     }
 }

@@ -8,7 +8,8 @@ use crate::parity::Page;
 use crate::{MAX_WIDTH, PAGE};
 
 const MAGIC: [u8; 8] = *b"FRARRAY\0";
-const VERSION: u32 = 1;
+/// Version 1 has zeros in `journaled` and `unconfirmed`, which then mean the same.
+const VERSION: u32 = 2;
 const GENERATIONS: u64 = 1 << 63;
 pub(crate) const MAX_CHUNK_PAGES: u32 = 256;
 
@@ -32,6 +33,10 @@ pub(crate) struct Superblock {
     parity: u8,
     pub(crate) index: u8,
     flags: u8,
+    /// The members that log every write in a journal.
+    pub(crate) journaled: Set,
+    /// How many of the generations just before this one may not have reached every member.
+    unconfirmed: u32,
 }
 
 impl Superblock {
@@ -59,7 +64,32 @@ impl Superblock {
     }
 
     pub(crate) fn advance(&mut self) {
-        self.generation = (self.generation + 1) % GENERATIONS;
+        (self.version, self.generation) = (VERSION, (self.generation + 1) % GENERATIONS);
+    }
+
+    /// Before the first generation of a start: a member that is up to date has this older one.
+    pub(crate) fn continue_from(&mut self, oldest: &Self) {
+        self.unconfirmed = self.since(oldest).try_into().unwrap_or(u32::MAX);
+    }
+
+    /// Every member that is there has this generation.
+    pub(crate) fn reached_all(&mut self) {
+        self.unconfirmed = 0;
+    }
+
+    /// Whether `other` is so old that it lacks a generation which has reached all members.
+    pub(crate) fn has_outdated(&self, other: &Self) -> bool {
+        self.since(other) > u64::from(self.unconfirmed) + 1
+    }
+
+    /// Whether it says that the member with `other` is missing or stale, and that member has not
+    /// been brought back since.
+    pub(crate) fn has_left_out(&self, other: &Self) -> bool {
+        let (member, lead) = (1 << other.index, other.since(self));
+        // A member that comes back is stale for a generation at least.
+        let has_skipped_rebuild = lead == 1 && self.missing & !other.stale & member != 0;
+        let is_recent = lead <= other.unconfirmed.into() || lead > self.since(other);
+        has_skipped_rebuild || is_recent && (self.missing | self.stale) & member != 0
     }
 
     /// How many generations it has come after `other`.
@@ -89,7 +119,7 @@ impl Superblock {
         let (this, _) = Self::read_from_prefix(&page.0).expect("it fits");
         if this.magic != MAGIC {
             return Ok(None);
-        } else if this.version != VERSION {
+        } else if !(1..=VERSION).contains(&this.version) {
             let version = this.version;
             return Err(format!("its superblock has version {version}; use a later flashrig"));
         }
@@ -98,7 +128,7 @@ impl Superblock {
             && (1..=2).contains(&layout.parity)
             && (layout.parity + 2..=MAX_WIDTH).contains(&layout.width)
             && usize::from(this.index) < layout.width
-            && (this.missing | this.stale) & !layout.all() == 0
+            && (this.missing | this.stale | this.journaled) & !layout.all() == 0
             && this.chunk_pages.is_power_of_two()
             && this.chunk_pages <= MAX_CHUNK_PAGES
             && this.rows > 0

@@ -1,56 +1,67 @@
-//! What an array does for its own sake: records who its members are, rebuilds and resyncs, and
-//! stops in order.
+//! What an array does for its own sake: records who its members are, changes them, and stops in
+//! order.
 
 use flashrig_drive::{Clock, Drive};
 use zerocopy::FromZeros;
 
 use crate::assemble::{Content, holds_data, refuse};
-use crate::layout::{count, each, offset};
-use crate::members::Member;
-use crate::rows::{Slot, Work};
+use crate::journal::Journal;
+use crate::layout::{Set, count, each, offset};
+use crate::member::Member;
+use crate::rows::{RECORDER, Slot, Work};
 use crate::superblock::Superblock;
 use crate::{Array, Error};
 
-/// The rows that are repaired at once while there are requests, and while there are none.
-const BESIDE_REQUESTS: usize = 4;
-const ALONE: usize = 64;
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Phase {
+    Starting,
+    Running,
+    Stopping,
+}
 
 pub(crate) struct Upkeep {
+    pub(crate) phase: Phase,
     pub(crate) must_record: bool,
-    pub(crate) is_recording: bool,
+    is_recording: bool,
     /// What is being written. It claims no repair that its flush does not cover.
     pub(crate) recording: Superblock,
     /// The repairs under way, and the row that they reach; none if they have to be done again.
-    repairing: usize,
-    reaching: Option<u64>,
-    is_stuck: bool,
-    is_stopping: bool,
+    pub(crate) repairing: usize,
+    pub(crate) reaching: Option<u64>,
+    pub(crate) is_stuck: bool,
+    /// The rows in which unreadable pages are being written back.
+    pub(crate) writing_back: usize,
 }
 
 impl Default for Upkeep {
     fn default() -> Self {
         Self {
+            phase: Phase::Starting,
             must_record: false,
             is_recording: false,
             recording: Superblock::new_zeroed(),
             repairing: 0,
             reaching: None,
             is_stuck: false,
-            is_stopping: false,
+            writing_back: 0,
         }
     }
 }
 
 impl Upkeep {
-    /// No write may count as done while the superblocks list a member that has missed it.
+    /// No write may start, or count as done, while the superblocks list a member that misses it.
     pub(crate) fn holds_completions(&self) -> bool {
         self.must_record || self.is_recording
     }
 }
 
 impl<D: Drive> Array<D> {
+    pub(crate) fn missing(&self) -> Set {
+        self.layout.all() & !self.members.present
+    }
+
     pub(crate) fn has_failed(&self) -> bool {
-        count(self.layout.all() & !self.members.present | self.record.stale) > self.layout.parity
+        count(self.missing() | self.record.stale) > self.layout.parity
     }
 
     pub(crate) fn health(&self) -> &'static str {
@@ -60,21 +71,26 @@ impl<D: Drive> Array<D> {
             true => "resyncing",
             false if self.record.stale != 0 => "rebuilding",
             false if self.record.missing != 0 => "degraded",
+            false if self.members.with_journal(Journal::is_recovering) != 0 => "recovering",
             false => "clean",
         }
     }
 
     /// Whether it wants to be polled though no request is in flight.
     pub fn has_own_work(&self) -> bool {
-        self.is_repairing() || self.upkeep.holds_completions()
+        self.is_repairing()
+            || self.upkeep.holds_completions()
+            || self.upkeep.writing_back > 0
+            || self.is_tending_journals()
     }
 
-    fn is_repairing(&self) -> bool {
-        self.record.repaired < self.layout.rows && !self.upkeep.is_stuck && !self.has_failed()
+    fn is_tending_journals(&self) -> bool {
+        self.slots[usize::from(RECORDER)].work == Work::Checkpoint
+            || self.members.with_journal(|it| it.wants_flush() || it.is_recovering()) != 0
     }
 
     pub(crate) fn notice_losses(&mut self) {
-        let missing = self.layout.all() & !self.members.present;
+        let missing = self.missing();
         if missing != self.record.missing {
             (self.record.missing, self.record.stale) = (missing, self.record.stale & !missing);
             if self.record.stale == 0 && !self.record.has(Superblock::UNSYNCED) {
@@ -85,50 +101,49 @@ impl<D: Drive> Array<D> {
         }
     }
 
+    /// Starts the array's own work that is due.
     pub(crate) fn keep_up(&mut self) {
-        if self.upkeep.repairing == 0 && !self.upkeep.is_stopping && self.is_repairing() {
-            let first = self.record.repaired;
-            let most = if self.has_requests() { BESIDE_REQUESTS } else { ALONE };
-            let rows = (first..self.layout.rows).take(most.min(self.free.len()));
-            self.upkeep.repairing = rows.take_while(|row| !self.clearing.contains(row)).count();
-            let end = first + self.upkeep.repairing as u64;
-            self.upkeep.reaching = Some(end);
-            for row in first..end {
-                self.begin(Slot::new(Work::Repair, None, row, self.layout.rotation(row), 0));
-            }
+        // A repair leaves pages alone that read as they should, so those must have been flushed.
+        let may_repair = self.upkeep.phase == Phase::Running && !self.upkeep.holds_completions();
+        if may_repair && self.upkeep.repairing == 0 && self.is_repairing() {
+            self.start_repairs();
+        }
+        if self.slot(RECORDER).work != Work::None {
+            return;
         }
         // The drives of a failed array keep their word, so that it can start again with them all.
-        if !self.upkeep.is_recording
-            && std::mem::take(&mut self.upkeep.must_record)
-            && !self.has_failed()
-        {
+        if std::mem::take(&mut self.upkeep.must_record) && !self.has_failed() {
             self.record.advance();
             (self.upkeep.recording, self.upkeep.is_recording) = (self.record, true);
             self.begin(Slot::new(Work::Record, None, 0, 0, 0));
+        } else if let members @ 1.. = self.members.with_journal(Journal::wants_flush) {
+            self.begin(Slot::new(Work::Checkpoint, None, 0, 0, members));
         }
     }
 
-    pub(crate) fn repair_ended(&mut self, has_succeeded: bool) {
-        if !has_succeeded && self.upkeep.reaching.take().is_some() {
-            log::error!("the array cannot be repaired: too little of a row can be read");
-            self.upkeep.is_stuck = true;
-        }
-        self.upkeep.repairing -= 1;
-        if let Some(end) = self.upkeep.reaching.filter(|_| self.upkeep.repairing == 0) {
-            self.record.repaired = end;
-            if end == self.layout.rows {
-                self.record.set(Superblock::UNSYNCED, false);
-                (self.record.stale, self.upkeep.must_record) = (0, true);
-            }
+    pub(crate) fn record_ended(&mut self) {
+        self.upkeep.is_recording = false;
+        self.record.reached_all();
+    }
+
+    /// Asks the members whether they have lost power, and starts to repair those that have. Reads
+    /// and flushes are right without this, which only brings [`Self::state`] up to date.
+    pub fn check_members(&mut self, clock: &mut impl Clock) {
+        for index in each(self.members.present) {
+            let member = self.members.get(index).expect("it is present");
+            member.check_power(clock.now(), &mut self.counters);
         }
     }
 
-    /// Runs until the superblocks are written and, if it is stopping, all else has ended.
+    /// Runs until the superblocks are written and, if it is starting or stopping, all else has ended.
     pub(crate) fn settle(&mut self, clock: &mut impl Clock) -> Result<(), Error> {
         loop {
             let next = self.turn(clock.now());
-            let is_idle = self.admitting.is_empty() && self.free.len() + 1 == self.slots.len();
-            if !self.upkeep.holds_completions() && (is_idle || !self.upkeep.is_stopping) {
+            let is_idle = self.admitting.is_empty()
+                && self.free.len() + 1 == self.slots.len()
+                && !self.is_tending_journals();
+            if !self.upkeep.holds_completions() && (is_idle || self.upkeep.phase == Phase::Running)
+            {
                 break;
             }
             clock.wait_until(next);
@@ -140,9 +155,9 @@ impl<D: Drive> Array<D> {
     }
 
     /// Ends what is under way, and marks the drives as stopped in order. Returns those that are
-    /// there, in the array's order. Without this, the next start resyncs the parity.
+    /// there, in the array's order. Without this, the next start has to recover.
     pub fn stop(mut self, clock: &mut impl Clock) -> Result<Vec<D>, Error> {
-        self.upkeep.is_stopping = true;
+        self.upkeep.phase = Phase::Stopping;
         self.end_windows();
         self.settle(clock)?;
         self.record.set(Superblock::IN_USE, false);
@@ -203,7 +218,10 @@ impl<D: Drive> Array<D> {
         }
         // No completion of the member before it is left to be taken for one of its own.
         self.settle(clock)?;
+        member.open_journal(force, clock.now());
+        member.start_journal(&self.record, index);
         self.members.insert(index, member);
+        self.record.journaled = self.members.with_journal(|_| true);
         (self.record.stale, self.record.repaired) = (self.record.stale | 1 << index, 0);
         (self.upkeep.reaching, self.upkeep.is_stuck) = (None, false);
         self.check_extension(clock);

@@ -9,7 +9,7 @@ use flashrig_nvme::predictable::ArrayCdw11;
 
 use crate::assemble::refuse;
 use crate::layout::{Set, count, each};
-use crate::members::Member;
+use crate::member::Member;
 use crate::{Array, Error, MAX_WIDTH, Policy, Window};
 
 const SHORTEST: Nanos = Nanos::micros(1000);

@@ -24,8 +24,10 @@ use crate::exit::wrong_input;
 use crate::output;
 use crate::replay::Source;
 
+/// The paper's array has no journal, so ours gets room for every row in flight and delays nothing.
+const PMR: (&str, &str) = ("pmr.size", "8MiB");
 /// An eighth of the drive, with as many blocks.
-const SMALL: &[(&str, &str)] = &[("capacity", "1536MiB"), ("geometry.pages", "32")];
+const SMALL: &[(&str, &str)] = &[("capacity", "1536MiB"), ("geometry.pages", "32"), PMR];
 /// The windows that are compared, in milliseconds, under so many DWPD for so many seconds.
 const WINDOWS: [u64; 6] = [20, 100, 500, 2000, 10_000, 40_000];
 const SWEEP_DWPD: f64 = 40.0;
@@ -118,7 +120,7 @@ fn of_trace(source: Source) -> anyhow::Result<Load> {
 }
 
 pub(super) fn run(setup: &Setup, trace: Option<Source>) -> anyhow::Result<Findings> {
-    let drive = profile("ioda", if setup.quick { SMALL } else { &[] })?;
+    let drive = profile("ioda", if setup.quick { SMALL } else { &[PMR] })?;
     let loads = match trace {
         Some(source) => vec![of_trace(source)?],
         None => loads::generated(&drive, setup.quick),

@@ -52,7 +52,7 @@ device=$(flashrig array up "${ng[4]}" "${ng[0]}" "${ng[2]}")
 holds_files
 flashrig array down "$device"
 
-# RAID-5, whose server is killed: it resyncs, and then can lose a drive and rebuild it.
+# RAID-5, whose server is killed: it recovers, and then can lose a drive and rebuild it.
 ng=("${ng[0]}" "${ng[2]}" "${ng[4]}" "${ng[5]}")
 for n in 0 2 4; do blkdiscard -f /dev/nvme${n}n1 2>/dev/null; done
 device=$(flashrig array up "${ng[@]:0:3}")
@@ -62,17 +62,20 @@ cp -r files /mnt
 umount /mnt
 kill -KILL "$(pgrep -f '^[^ ]*flashrig array up')"
 flashrig array down "$device"
-refused 'not stopped cleanly' up "${ng[@]:0:2}"
 device=$(flashrig array up "${ng[@]:0:3}")
-await '.health == "clean"'
+is '.health == "clean" and .journal'
 flashrig array remove "$device" "${ng[1]}" >&2
 verified --filename="$device" --offset=8m --size=1m --bs=8k
 holds_files
 
-# A drive that knows nothing of IODA takes its place.
+# A drive that knows nothing of IODA, and has no PMR, takes its place.
 flashrig array add "$device" "${ng[3]}" | jq -e '.policy == "base" and .health == "rebuilding"' >&2
 await '.health == "clean"'
 flashrig array remove "$device" "${ng[0]}" >&2
 holds_files
+is '.journal == false'
+kill -KILL "$(pgrep -f '^[^ ]*flashrig array up')"
 flashrig array down "$device"
+refused 'not stopped cleanly' up "${ng[@]:2:2}"
 dmesg | grep 'ng5n1 lacks the IODA extension' >&2
+dmesg | grep 'ng5n1 has no journal' >&2

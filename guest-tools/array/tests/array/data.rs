@@ -1,96 +1,7 @@
 //! Random arrays under concurrent load, while drives leave and return.
 
-use std::ops::Range;
-
-use flashrig_nvme::io::DatasetRange;
-use zerocopy::IntoBytes;
-
+use super::load::Load;
 use super::*;
-
-/// Few enough for requests to meet in their rows.
-const BLOCKS: u64 = 300;
-
-struct Load {
-    random: fastrand::Rng,
-    expected: Vec<u8>,
-    in_flight: Vec<Option<(IoOpcode, Range<u64>)>>,
-    stripe: u64,
-}
-
-fn bytes(blocks: &Range<u64>) -> Range<usize> {
-    blocks.start as usize * PAGE..blocks.end as usize * PAGE
-}
-
-impl Load {
-    /// Requests in flight share rows, but no block.
-    fn submit(&mut self, array: &mut Array<Disk>, tag: Tag) {
-        let most = self.random.choice([1, 1, 4, MOST_BLOCKS]).unwrap();
-        let first = self.random.u64(..BLOCKS);
-        let blocks = first..BLOCKS.min(first + u64::from(self.random.u32(1..=most)));
-        let mut others = self.in_flight.iter().flatten();
-        if others.any(|(_, other)| other.start < blocks.end && blocks.start < other.end) {
-            return;
-        }
-        let (count, place) = ((blocks.end - first) as u32, bytes(&blocks));
-        let (mut command, mut length) =
-            (Command::on_blocks(IoOpcode::READ, first, count), place.len());
-        match self.random.u8(..20) {
-            0 => (command, length) = (Command::io(IoOpcode::FLUSH), 0),
-            1 => {
-                (command.opcode, length) = (IoOpcode::WRITE_ZEROES.0, 0);
-                self.expected[place].fill(0);
-            }
-            2 => {
-                array.write_buffer(
-                    tag,
-                    DatasetRange { attributes: 0, blocks: count, slba: first }.as_bytes(),
-                );
-                (command, length) =
-                    (Command { cdw11: 4, ..Command::io(IoOpcode::DATASET_MANAGEMENT) }, 16);
-                let whole =
-                    first.next_multiple_of(self.stripe)..blocks.end / self.stripe * self.stripe;
-                whole.for_each(|block| self.expected[bytes(&(block..block + 1))].fill(0));
-            }
-            3..11 => {
-                command.opcode = IoOpcode::WRITE.0;
-                self.random.fill(&mut self.expected[place.clone()]);
-                array.write_buffer(tag, &self.expected[place]);
-            }
-            _ => {}
-        }
-        array.submit(tag, command, length);
-        self.in_flight[usize::from(tag)] = Some((IoOpcode(command.opcode), blocks));
-    }
-
-    /// Ends so many requests, and leaves others in flight if it `goes_on`.
-    fn run(
-        &mut self,
-        array: &mut Array<Disk>,
-        clock: &mut VirtualClock,
-        mut left: u32,
-        goes_on: bool,
-    ) -> Result<(), String> {
-        while left > 0 || !goes_on && self.in_flight.iter().any(Option::is_some) {
-            for tag in 0..DEPTH {
-                if left > 0 && self.in_flight[usize::from(tag)].is_none() {
-                    self.submit(array, tag);
-                }
-            }
-            let done = wait(array, clock);
-            let (opcode, blocks) = self.in_flight[usize::from(done.tag)].take().unwrap();
-            assert_eq!(done.status, Status::SUCCESS);
-            if opcode == IoOpcode::READ {
-                let mut data = vec![0; bytes(&blocks).len()];
-                array.read_buffer(done.tag, &mut data);
-                if data != self.expected[bytes(&blocks)] {
-                    return Err(format!("{blocks:?} has other bytes"));
-                }
-            }
-            left = left.saturating_sub(1);
-        }
-        Ok(())
-    }
-}
 
 /// Returns the reconstructions while all drives were there. `tamper` changes a page of parity.
 fn simulate(seed: u64, tamper: bool) -> Result<u64, String> {
@@ -101,15 +12,13 @@ fn simulate(seed: u64, tamper: bool) -> Result<u64, String> {
     options.chunk = Some(chunk * 4096);
     let (mut rig, mut order) = (Rig::new(width as u64), Vec::from_iter(0..width));
     let mut array = rig.start(&order, &options).unwrap();
-    let stripe = u64::from(chunk) * (width - parity) as u64;
-    let (expected, in_flight) = (vec![0; BLOCKS as usize * PAGE], vec![None; DEPTH.into()]);
-    let mut load = Load { random: random.fork(), expected, in_flight, stripe };
+    let mut load = Load::new(random.fork(), u64::from(chunk) * (width - parity) as u64);
 
     load.run(&mut array, &mut rig.clock, 500, true)?;
     let reconstructions = array.state().counters.reconstructions;
     random.shuffle(&mut order);
     for &lost in &order[..parity] {
-        rig.disks[lost].0.borrow_mut().is_unplugged = true;
+        rig.disks[lost].unplug();
         load.run(&mut array, &mut rig.clock, 80, true)?;
     }
     assert_eq!(array.state().health, "degraded");
@@ -130,18 +39,13 @@ fn simulate(seed: u64, tamper: bool) -> Result<u64, String> {
         (256..266).for_each(|page| rig.poke(order[0], page, &[1; PAGE]));
     }
     let mut array = rig.start(&order[..width - parity], &options).unwrap();
-    for block in 0..BLOCKS {
-        if rig.read(&mut array, block).unwrap() != load.expected[bytes(&(block..block + 1))] {
-            return Err(format!("block {block} ends with other bytes"));
-        }
-    }
+    load.read_all(&mut rig, &mut array)?;
     Ok(reconstructions)
 }
 
 #[test]
 fn every_read_returns_what_was_written() {
-    let seeds = std::env::var("FLASHRIG_SEEDS").map_or(48, |seeds| seeds.parse().unwrap());
-    for seed in 0..seeds {
+    for seed in seeds(48) {
         let run = std::panic::catch_unwind(|| simulate(seed, false));
         let run = run.unwrap_or_else(|_| panic!("seed {seed} panicked"));
         let reconstructions = run.unwrap_or_else(|cause| panic!("seed {seed}: {cause}"));
@@ -151,7 +55,7 @@ fn every_read_returns_what_was_written() {
 
 #[test]
 fn the_checker_sees_wrong_pages_on_a_member() {
-    assert!(simulate(1, true).unwrap_err().contains("ends with other bytes"));
+    assert!(simulate(1, true).unwrap_err().contains("has other bytes"));
 }
 
 #[test]
@@ -161,12 +65,50 @@ fn a_page_that_cannot_be_read_comes_from_parity_and_a_second_loss_is_an_error() 
     let mut array = rig.start(&[0, 1, 2], &Options::default()).unwrap();
     assert_eq!(rig.write(&mut array, 0, &[5; 2 * PAGE]), Status::SUCCESS);
     assert_eq!((rig.read(&mut array, 0), array.state().health), (Ok(vec![5; PAGE]), "clean"));
-    rig.disks[1].0.borrow_mut().is_unplugged = true;
+    rig.disks[1].unplug();
     assert_eq!(rig.read(&mut array, 0), Err(Status::UNRECOVERED_READ_ERROR));
-    rig.disks[2].0.borrow_mut().is_unplugged = true;
+    rig.disks[2].unplug();
     assert!(!rig.write(&mut array, 2, &[6; 2 * PAGE]).is_success());
     assert_eq!(array.state().health, "failed");
     assert!(matches!(array.stop(&mut rig.clock), Err(Error::Failed(_))));
+}
+
+/// Whether a read or a write met it, and whether it held data or parity.
+#[test]
+fn a_page_that_cannot_be_read_is_written_back() {
+    for (_, policy) in Policy::ALL {
+        for (member, is_write) in [(0, false), (0, true), (3, true)] {
+            // In a row this wide, a small write reads the old data and the old parity.
+            let mut rig = Rig::new(5);
+            let mut array = rig.start(&[4, 0, 1, 2, 3], &options(5, policy)).unwrap();
+            assert_eq!(rig.write(&mut array, 0, &[5; 4 * PAGE]), Status::SUCCESS);
+            assert_eq!(array.locate(1), (1, 256 * 4096));
+            rig.disks[member].0.borrow_mut().unreadable_lba = Some(2048);
+            if is_write {
+                assert_eq!(rig.write(&mut array, 1, &[5; PAGE]), Status::SUCCESS);
+            } else {
+                assert_eq!(rig.read(&mut array, 1), Ok(vec![5; PAGE]));
+            }
+            array.stop(&mut rig.clock).unwrap();
+
+            assert_eq!(rig.disks[member].0.borrow().unreadable_lba, None, "{policy:?} {member}");
+            let mut array = rig.start(&[0, 1, 2, 3], &options(5, policy)).unwrap();
+            assert!((0..4).all(|block| rig.read(&mut array, block) == Ok(vec![5; PAGE])));
+        }
+    }
+}
+
+#[test]
+fn an_unreadable_page_that_a_write_only_reads_is_written_back() {
+    let mut rig = Rig::new(3);
+    let mut array = rig.start(&[0, 1, 2], &Options::default()).unwrap();
+    assert_eq!(rig.write(&mut array, 0, &[5; 2 * PAGE]), Status::SUCCESS);
+    rig.disks[1].0.borrow_mut().unreadable_lba = Some(2048);
+    assert_eq!(rig.write(&mut array, 0, &[6; PAGE]), Status::SUCCESS);
+    rig.repair(&mut array);
+    assert_eq!(array.state().counters.repaired_pages, 1);
+    array.remove(0, &mut rig.clock).unwrap();
+    assert_eq!([0, 1].map(|block| rig.read(&mut array, block).unwrap()[0]), [6, 5]);
 }
 
 #[test]

@@ -7,7 +7,7 @@ use super::*;
 /// Changes the fields after the identity, or rarely any, and repairs the checksum.
 fn damage(page: &mut [u8], random: &mut Rng) {
     let first = pick(random, &[0, 32, 32, 32]);
-    mutate(random, &mut page[first..72]);
+    mutate(random, &mut page[first..80]);
     repair_checksum(page);
 }
 

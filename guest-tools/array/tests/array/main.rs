@@ -2,114 +2,26 @@
 //! members directly.
 
 mod assembly;
+mod crashes;
 mod data;
+mod disk;
 mod hostile;
+mod load;
 mod policies;
-
-use std::cell::RefCell;
-use std::rc::Rc;
+mod power;
+mod races;
 
 use flashrig_array::{Array, Error, Options, PAGE, Policy, Window};
-use flashrig_drive::{
-    Clock, Completed, Drive, Driver, InProcess, Info, Nanos, Shape, Tag, VirtualClock,
-};
-use flashrig_firmware::Firmware;
-use flashrig_firmware::profile::Builder;
-use flashrig_flash::Precondition;
+use flashrig_drive::{Clock, Completed, Drive, Nanos, Shape, Tag, VirtualClock};
 use flashrig_nvme::io::IoOpcode;
 use flashrig_nvme::{Command, Status};
+
+use self::disk::{Disk, disk};
 
 const DEPTH: u16 = 16;
 const MOST_BLOCKS: u32 = 40;
 const MS: u64 = 1_000_000;
-
-struct Inner {
-    driver: Driver<InProcess>,
-    is_unplugged: bool,
-    is_plain: bool,
-    in_flight: u32,
-    writes: u64,
-}
-
-/// A drive that the test keeps hold of, so that it outlasts its array.
-#[derive(Clone)]
-struct Disk(Rc<RefCell<Inner>>);
-
-impl Drive for Disk {
-    fn info(&self) -> Info {
-        self.0.borrow().driver.info()
-    }
-
-    fn submit(&mut self, tag: Tag, command: Command, bytes: usize) {
-        let mut inner = self.0.borrow_mut();
-        assert!(!inner.is_plain || command.cdw13 == 0, "a plain drive got a flag");
-        if !inner.is_unplugged {
-            inner.writes += u64::from(![0, 2].contains(&command.opcode));
-            inner.in_flight += 1;
-            inner.driver.submit(tag, command, bytes);
-        }
-    }
-
-    fn poll(&mut self, now: Nanos, quiet_until: Nanos) -> Result<Nanos, flashrig_drive::Error> {
-        let mut inner = self.0.borrow_mut();
-        match inner.is_unplugged {
-            true => Err(flashrig_drive::Error::Connection("unplugged".into())),
-            false => inner.driver.poll(now, quiet_until),
-        }
-    }
-
-    fn reap(&mut self, now: Nanos) -> Result<Option<Completed>, flashrig_drive::Error> {
-        let mut inner = self.0.borrow_mut();
-        Ok(inner.driver.reap(now)?.inspect(|_| inner.in_flight -= 1))
-    }
-
-    fn read_buffer(&self, tag: Tag, into: &mut [u8]) {
-        self.0.borrow().driver.read_buffer(tag, into);
-    }
-
-    fn write_buffer(&mut self, tag: Tag, data: &[u8]) {
-        self.0.borrow_mut().driver.write_buffer(tag, data);
-    }
-
-    fn admin(
-        &mut self,
-        now: Nanos,
-        command: Command,
-        data: &mut [u8],
-    ) -> Result<Result<u64, Status>, flashrig_drive::Error> {
-        let mut inner = self.0.borrow_mut();
-        if inner.is_plain {
-            Ok(Err(Status::INVALID_FIELD))
-        } else {
-            inner.driver.admin(now, command, data)
-        }
-    }
-}
-
-/// A small drive in steady state, with room between its watermarks.
-fn disk(seed: u64, settings: &[(&str, &str)]) -> Disk {
-    let base = [
-        ("capacity", "8MiB"),
-        ("geometry.channels", "2"),
-        ("geometry.pages", "8"),
-        ("ftl.overprovision", "0.4"),
-        ("gc.background", "0.5"),
-        ("cache.size", "0"),
-    ];
-    let settings = base.iter().chain(settings);
-    let builder =
-        settings.fold(Builder::load("default").unwrap(), |it, (k, v)| it.set(k, v).unwrap());
-    let mut firmware = Firmware::new(&builder.build().unwrap(), "test", true).unwrap();
-    firmware.precondition(Precondition::Steady, seed, |_, _| {}).unwrap();
-    let driver = Driver::in_virtual_time(firmware, Shape::new(32, PAGE)).unwrap();
-    Disk(Rc::new(RefCell::new(Inner {
-        driver,
-        is_unplugged: false,
-        is_plain: false,
-        in_flight: 0,
-        writes: 0,
-    })))
-}
+const NO_PMR: (&str, &str) = ("pmr.size", "0");
 
 fn wait(drive: &mut impl Drive, clock: &mut VirtualClock) -> Completed {
     loop {
@@ -120,6 +32,27 @@ fn wait(drive: &mut impl Drive, clock: &mut VirtualClock) -> Completed {
         assert_ne!(next, Nanos::NEVER, "a command is lost");
         clock.wait_until(next);
     }
+}
+
+/// `FLASHRIG_SEEDS` of them, or else this number.
+fn seeds(usual: u64) -> std::ops::Range<u64> {
+    0..std::env::var("FLASHRIG_SEEDS").map_or(usual, |seeds| seeds.parse().unwrap())
+}
+
+fn forced() -> Options {
+    let mut options = Options::default();
+    options.force = true;
+    options
+}
+
+#[track_caller]
+fn refused(rig: &mut Rig, which: &[usize], options: &Options, cause: &str) {
+    let before = rig.writes();
+    match rig.start(which, options) {
+        Err(Error::Refused(message)) => assert!(message.contains(cause), "{message}"),
+        _ => panic!("{which:?} was not refused"),
+    }
+    assert_eq!(rig.writes(), before);
 }
 
 fn options(level: u8, policy: Policy) -> Options {
@@ -135,20 +68,19 @@ struct Rig {
 
 impl Rig {
     fn new(width: u64) -> Self {
+        Self::with(width, &[])
+    }
+
+    fn with(width: u64, settings: &[(&str, &str)]) -> Self {
         Self {
-            disks: (0..width).map(|seed| disk(seed, &[])).collect(),
+            disks: (0..width).map(|seed| disk(seed, settings)).collect(),
             clock: VirtualClock::default(),
         }
     }
 
     /// Waits for what a killed array left with the drives.
     fn drain(&mut self) {
-        for disk in &mut self.disks {
-            disk.0.borrow_mut().is_unplugged = false;
-            while disk.0.borrow().in_flight > 0 {
-                wait(disk, &mut self.clock);
-            }
-        }
+        self.disks.iter_mut().for_each(|disk| disk.plug_in(&mut self.clock));
     }
 
     fn start(&mut self, which: &[usize], options: &Options) -> Result<Array<Disk>, Error> {
@@ -210,6 +142,6 @@ impl Rig {
     }
 
     fn writes(&self) -> u64 {
-        self.disks.iter().map(|disk| disk.0.borrow().writes).sum()
+        self.disks.iter().map(|disk| disk.writes()).sum()
     }
 }

@@ -20,7 +20,10 @@ fn slowest(rig: &mut Rig, array: &mut Array<Disk>, rounds: u32, gap: u64) -> u64
 }
 
 fn broken_contracts(rig: &Rig) -> u64 {
-    rig.disks.iter().map(|disk| disk.0.borrow().driver.firmware().counters().broken_contracts).sum()
+    rig.disks
+        .iter()
+        .map(|disk| disk.0.borrow().driver().firmware().counters().broken_contracts)
+        .sum()
 }
 
 #[test]
