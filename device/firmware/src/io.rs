@@ -69,7 +69,7 @@ impl Firmware {
             job.ranges.clear();
             return false;
         }
-        self.flash.submit(now, tag, Request::Zero { range, fua: false });
+        self.flash.submit(now, tag, trim(range));
         true
     }
 
@@ -199,5 +199,11 @@ fn dataset_management(
     let left = &mut firmware.jobs[usize::from(tag)].ranges;
     left.extend(ranges.rev().flatten().filter(|range| !range.is_empty()));
     let range = left.pop().ok_or(Status::SUCCESS)?;
-    firmware.submit(tag, Request::Zero { range, fua: false })
+    firmware.submit(tag, trim(range))
+}
+
+/// A completed trim is durable, and hosts do not flush after one. So the parts of pages at its ends,
+/// which pass through the cache, are written as with FUA.
+fn trim(range: Range<u64>) -> Request {
+    Request::Zero { range, fua: true }
 }

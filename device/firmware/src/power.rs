@@ -22,7 +22,8 @@ struct Record {
     lifetime: Lifetime,
     serial: [u8; 20],
     block_size: u32,
-    reserved: u32,
+    /// 1 while a Format is in service, and otherwise 0.
+    is_formatting: u32,
     checksum: u32,
 }
 
@@ -43,6 +44,7 @@ impl Record {
         read.map_err(|cause| folder.failed(cause))?;
         let is_sound = record.checksum == record.own_checksum()
             && record.serial.is_ascii()
+            && record.is_formatting <= 1
             && FORMATS.iter().any(|shift| 1 << shift == record.block_size);
         if is_sound { Ok(Some(record)) } else { Err(folder.damaged(Area::Controller)) }
     }
@@ -55,14 +57,16 @@ impl Firmware {
         let (stored, was_closed) = (Record::read(&folder)?, folder.was_closed());
         let folder = Arc::new(folder);
         let mut firmware = Self::build(profile, serial, true, Some(folder.clone()))?;
-        if let Some(Record { lifetime, serial, block_size, .. }) = stored {
+        if let Some(Record { lifetime, serial, block_size, is_formatting, .. }) = stored {
             let serial = String::from_utf8_lossy(&serial);
             firmware.namespace.restore(block_size, serial.trim_end());
+            firmware.namespace.formatting = is_formatting == 1;
             firmware.health.earlier = lifetime.with_room();
             firmware.health.power_cycled(was_closed);
         }
         folder.grow(Area::Controller, Record::BYTES).map_err(|cause| folder.failed(cause))?;
         firmware.folder = Some(folder);
+        firmware.resume_format()?;
         firmware.save_record()?;
         Ok(firmware)
     }
@@ -88,11 +92,10 @@ impl Firmware {
         for controller in &mut self.controllers {
             controller.lose_power(!is_lossless, &self.profile);
         }
-        self.namespace.formatting = false;
         self.health.power_cycled(false);
         self.controller_changed();
-        // Only counters are at stake, and closing reports a disk that fails.
-        let _ = self.save_record();
+        // Closing reports a disk that fails.
+        let _ = self.resume_format().and_then(|()| self.save_record());
         cut
     }
 
@@ -116,6 +119,7 @@ impl Firmware {
             lifetime: self.health.lifetime(self.now),
             serial: padded(self.serial(), b' '),
             block_size: self.block_size(),
+            is_formatting: self.namespace.formatting.into(),
             ..Record::new_zeroed()
         };
         record.checksum = record.own_checksum();

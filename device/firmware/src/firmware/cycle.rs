@@ -237,11 +237,7 @@ impl Firmware {
         }
         match work {
             Work::Shutdown => return self.shutdown_flushed(tag),
-            Work::Format => {
-                self.namespace.formatting = false;
-                self.empty_order_log();
-                status = self.save_record().map_or(Status::INTERNAL_ERROR, |()| status);
-            }
+            Work::Format => status = self.end_format().map_or(Status::INTERNAL_ERROR, |()| status),
             _ if self.clear_next_range(tag, at) => return,
             _ => {}
         }

@@ -137,7 +137,7 @@ impl Firmware {
 
     pub(super) fn take_step(&mut self, tag: Tag, at: Nanos, step: Step) -> bool {
         let Job { command, mut status, .. } = self.jobs[usize::from(tag)];
-        let (stream, is_volatile) = (command.stream(), self.profile.has_volatile_cache());
+        let (stream, is_volatile) = (command.stream(), !self.flash.writes_are_durable());
         let log = self.ordering.log();
         // Format NVM empties the log under commands in service, and it may then have fewer streams.
         let is_known = log.check_stream(stream).is_ok();

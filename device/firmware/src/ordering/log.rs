@@ -2,7 +2,7 @@
 //!
 //! It reads the PMR once, and from then on only writes there.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use flashrig_nvme::Status;
 use flashrig_nvme::ordering::{Entry, OrderCdw13, Summary};
@@ -12,11 +12,15 @@ use super::region::{Region, Slot};
 
 /// How far back in its group a write without a turn is looked for, to see whether it is repeated.
 const LOOK_BACK: usize = 256;
+/// A stream keeps memory for so many entries, so that the usual load allocates none.
+const KEPT_ROOM: usize = 512;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
-    /// On its way to the flash or in its cache.
+    /// On its way to the flash.
     Pending,
+    /// In a volatile cache, with this key in [`Log::cached`].
+    Cached(u64),
     Persisted,
     /// No flush will make it durable.
     Lost,
@@ -66,10 +70,10 @@ pub(super) struct Log {
     free: VecDeque<u32>,
     torn: Vec<u32>,
     serials: u64,
-    /// The streams and serials of the writes that only lack a flush, oldest first.
-    cached: VecDeque<(u16, u64)>,
-    /// How many have left that list.
-    flushed: u64,
+    /// The streams and serials of the writes that only lack a flush, by the order of their ends.
+    cached: BTreeMap<u64, (u16, u64)>,
+    /// The next key of that map.
+    next_cached: u64,
 }
 
 impl Log {
@@ -98,13 +102,13 @@ impl Log {
             stream.is_broken |= !is_persisted;
         }
         free.extend(&torn);
-        let cached = VecDeque::new();
-        Some(Self { region, lease: None, streams, free, torn, serials, cached, flushed: 0 })
+        let cached = BTreeMap::new();
+        Some(Self { region, lease: None, streams, free, torn, serials, cached, next_cached: 0 })
     }
 
     /// Forgets every stream. Writes in service find their entries gone.
     pub(super) fn replace(&mut self, empty: Self) {
-        *self = Self { serials: self.serials, flushed: self.flush_mark(), ..empty };
+        *self = Self { serials: self.serials, next_cached: self.next_cached, ..empty };
     }
 
     /// Ends the lease, and returns the log's owner and the new lease.
@@ -150,8 +154,13 @@ impl Log {
     }
 
     /// Notes that a write has reached a volatile cache.
-    pub(super) fn cached(&mut self, stream: u16, serial: u64) {
-        self.cached.push_back((stream, serial));
+    pub(super) fn cached(&mut self, id: u16, serial: u64) {
+        let live = self.streams[usize::from(id)].find(serial);
+        if let Some(live) = live.filter(|live| live.state == State::Pending) {
+            live.state = State::Cached(self.next_cached);
+            self.cached.insert(self.next_cached, (id, serial));
+            self.next_cached += 1;
+        }
     }
 
     /// Whether writes that lack a flush would soon fill the log.
@@ -161,25 +170,19 @@ impl Log {
 
     /// What to give to [`Self::flushed`] when a flush that starts now has ended.
     pub(super) fn flush_mark(&self) -> u64 {
-        self.flushed + self.cached.len() as u64
+        self.next_cached
     }
 
     pub(super) fn flushed(&mut self, mark: u64) {
-        while self.flushed < mark
-            && let Some((stream, serial)) = self.cached.pop_front()
-        {
-            self.flushed += 1;
+        while let Some(first) = self.cached.first_entry().filter(|first| *first.key() < mark) {
+            let (stream, serial) = first.remove();
             self.persisted(stream, serial);
         }
     }
 
     pub(super) fn persisted(&mut self, id: u16, serial: u64) {
-        let stream = &mut self.streams[usize::from(id)];
-        let Ok(index) = stream.live.binary_search_by_key(&serial, |live| live.serial) else {
-            return;
-        };
-        let live = &mut stream.live[index];
-        if live.state == State::Pending {
+        let Some(live) = self.streams[usize::from(id)].find(serial) else { return };
+        if matches!(live.state, State::Pending | State::Cached(_)) {
             live.state = State::Persisted;
             self.region.set_persisted(live.slot, &live.entry, true);
         }
@@ -210,9 +213,17 @@ impl Log {
         stream.settled = stream.settled.max(group);
         self.region.set_settled(id, stream.settled);
         while let Some(live) = stream.live.front().filter(|live| live.entry.end <= group) {
+            live.leave(&mut self.cached);
             self.free.push_back(live.slot);
             stream.live.pop_front();
         }
+        // A write that is settled can no longer be replayed.
+        stream.awaited.retain(|live| {
+            let is_settled = live.entry.end <= group;
+            self.free.extend(is_settled.then_some(live.slot));
+            !is_settled
+        });
+        stream.shrink();
     }
 
     /// Returns the writes to erase. They no longer count as durable, so that a roll-back which is
@@ -221,6 +232,7 @@ impl Log {
         let mut erase = Vec::new();
         let live = self.streams[usize::from(id)].live.iter_mut();
         for live in live.filter(|live| live.entry.end > group) {
+            live.leave(&mut self.cached);
             live.state = State::Lost;
             self.region.set_persisted(live.slot, &live.entry, false);
             erase.extend(Some(live.entry).filter(|entry| !entry.flags().in_place()));
@@ -241,6 +253,7 @@ impl Log {
             }
         }
         (stream.newest, stream.is_broken) = (None, false);
+        stream.shrink();
         self.torn.drain(..).for_each(|slot| self.region.clear(slot));
     }
 
@@ -266,7 +279,30 @@ impl Log {
     }
 }
 
+impl Live {
+    /// Takes the write off the list of those that the next flush makes durable.
+    fn leave(&self, cached: &mut BTreeMap<u64, (u16, u64)>) {
+        if let State::Cached(key) = self.state {
+            cached.remove(&key);
+        }
+    }
+}
+
 impl Stream {
+    fn find(&mut self, serial: u64) -> Option<&mut Live> {
+        let index = self.live.binary_search_by_key(&serial, |live| live.serial).ok()?;
+        self.live.get_mut(index)
+    }
+
+    /// Gives back memory, or each of many streams would keep room for the most that it ever had.
+    fn shrink(&mut self) {
+        for list in [&mut self.live, &mut self.awaited] {
+            if list.capacity() > KEPT_ROOM.max(4 * list.len()) {
+                list.shrink_to(KEPT_ROOM.max(2 * list.len()));
+            }
+        }
+    }
+
     fn check_turn(&self, entry: &Entry, order: OrderCdw13) -> Result<(), Refusal> {
         const REPEATED: Result<(), Refusal> = Err(Refusal::Never(Status::SEQUENCE_REPEATED));
         if self.is_broken {

@@ -103,7 +103,7 @@ impl Ordering {
         }
     }
 
-    /// Call it when the cache has been programmed for the last time.
+    /// Call it when every completed write is durable.
     pub(crate) fn drained(&mut self) {
         if let Some(log) = &mut self.log {
             log.flushed(log.flush_mark());
@@ -227,7 +227,10 @@ impl Firmware {
     fn submit_step(&mut self, tag: Tag, at: Nanos, request: Request, step: Step) {
         let flush_mark = (request == Request::Flush).then(|| self.ordering.log().flush_mark());
         self.ordering.tasks[usize::from(tag)] = Some(Task { step, flush_mark });
-        self.flash.submit(at, tag, request);
+        match at > self.now {
+            true => self.flash.submit_later(at, tag, request),
+            false => self.flash.submit(at, tag, request),
+        }
     }
 
     fn end_at(&mut self, tag: Tag, at: Nanos, status: Status, result: u64) {
@@ -236,6 +239,10 @@ impl Firmware {
 
     /// Goes on after the flash's work for a tag. False if the command is to end in the usual way.
     pub(crate) fn continue_ordered(&mut self, tag: Tag, at: Nanos) -> bool {
+        // A host that has switched the cache off sends no flush.
+        if self.flash.writes_are_durable() {
+            self.ordering.drained();
+        }
         let Some(task) = self.ordering.tasks[usize::from(tag)].take() else { return false };
         if let Some(mark) = task.flush_mark {
             self.ordering.log().flushed(mark);

@@ -246,3 +246,74 @@ fn a_stream_may_vanish_while_its_roll_back_waits() {
     assert_eq!(host.admin(Cmd::new(0x80).dw(1, 1)).status, 0);
     assert_eq!([(); 2].map(|()| host.wait(1).status), [UNKNOWN_STREAM; 2]);
 }
+
+#[test]
+fn with_the_cache_off_a_completed_write_is_durable_and_so_are_those_before() {
+    let open = |number| group(0, number, 0).dw(12, 0);
+    let mut host = Host::new(&[("cache.retain", "0.5")]);
+    host.put(DATA, &[9; 512]);
+    assert_eq!(host.io(open(1)), 0);
+    // This one is in the cache when that is switched off, and completes during the flush.
+    host.submit(1, open(2));
+    (0..3).for_each(|_| _ = host.step());
+    assert_eq!((host.set_feature(0x06, 0).status, host.wait(1).status), (0, 0));
+    assert_eq!(list(&mut host, 0), [0, 2, 2]);
+    host.put(DATA, &[9; 512]);
+    assert_eq!(host.io(open(3)), 0);
+    assert_eq!((host.set_feature(0x06, 1).status, host.io(open(4))), (0, 0));
+    cut(&mut host);
+    assert_eq!((list(&mut host, 0), host.io(manage(0xb8, 0, 3))), ([0, 4, 3], 0));
+    assert_eq!([8, 16, 24, 32].map(|lba| host.block(lba)), [9, 9, 9, 0]);
+}
+
+#[test]
+fn the_time_in_the_pmr_holds_up_no_other_command() {
+    let mut host = Host::new(&[("cache.protected", "true")]);
+    (1..=5000).for_each(|number| assert_eq!(host.io(group(0, number, 0).dw(12, 0)), 0));
+    host.settle();
+    let start = host.now;
+    // An unwritten block takes the firmware's 1,000 ns and 160 ns on the link.
+    for slow in [group(1, 1, 0), manage(0xb8, 0, 0)] {
+        host.submit(1, slow);
+        let (read, submitted) = (host.submit(1, Cmd::on(0x02, 100_000, 1)), host.now);
+        assert_eq!((host.wait(1).cid, host.now - submitted), (read, Nanos(1160)));
+        assert_eq!(host.wait(1).status, 0);
+    }
+    assert!(host.now - start > Nanos(5000 * 600));
+}
+
+#[test]
+fn settling_frees_the_entries_that_awaited_a_replay() {
+    let mut host = Host::new(&[SMALL]);
+    for number in 1..=200 {
+        assert_eq!(host.io(group(0, number, IN_PLACE).dw(15, 2)), 0);
+        assert_eq!(host.io(manage(0xb8, 0, number - 1).dw(11, 1)), 0);
+        assert_eq!((list(&mut host, 0)[1], host.io(manage(0xb4, 0, number))), (1, 0));
+        assert_eq!(list(&mut host, 0), [number.into(), 0, 0]);
+    }
+}
+
+#[test]
+fn writes_that_were_settled_without_a_flush_are_forgotten() {
+    let mut host = Host::new(&[SMALL]);
+    let mut slowest = Nanos::ZERO;
+    for number in 1..=500 {
+        host.settle();
+        let start = host.now;
+        assert_eq!(host.io(group(0, number, 0).dw(15, 2)), 0);
+        slowest = slowest.max(host.now - start);
+        assert_eq!(host.io(manage(0xb4, 0, number)), 0);
+    }
+    // A drive that remembered them would take its log for full, and flush.
+    assert_eq!(slowest, Nanos(1760));
+}
+
+#[test]
+fn a_cut_during_a_format_empties_the_log() {
+    let mut host = Host::new(&[]);
+    assert_eq!(host.io(group(0, 1, FLUSH)), 0);
+    host.submit(0, Cmd::new(0x80).dw(1, 1).dw(10, 1));
+    host.turn();
+    cut(&mut host);
+    assert_eq!(list(&mut host, 0), [0, 0, 0]);
+}

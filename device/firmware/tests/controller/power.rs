@@ -1,6 +1,10 @@
 //! Power cuts, the Persistent Memory Region's registers, and live settings.
 
+use flashrig_firmware::Firmware;
+use flashrig_flash::Folder;
+
 use crate::host::*;
+use crate::ordering::cut;
 
 #[test]
 fn a_cut_ends_commands_in_service_and_loses_only_what_was_not_flushed() {
@@ -54,4 +58,62 @@ fn live_settings_apply_together_or_not_at_all() {
     assert_eq!(read_after(&[("nand.read", "70us")]), (true, 76_160));
     assert_eq!(read_after(&[("nand.read", "1us"), ("cache.size", "1MiB")]), (false, 76_160));
     assert_eq!(read_after(&[("nand.read", "1us"), ("firmware.command", "0")]), (false, 76_160));
+}
+
+#[test]
+fn a_completed_trim_of_part_of_a_page_outlasts_a_cut() {
+    let mut host = Host::new(&[("cache.retain", "0.5")]);
+    (0..24).for_each(|lba| host.fill_block(lba, 7));
+    assert_eq!(host.io(Cmd::new(0x00).dw(1, 1)), 0);
+    // Blocks 6 to 17: the end of a page, a whole page and the start of the next.
+    host.put_words(DATA, &[12 << 32, 6]);
+    assert_eq!(host.io(Cmd::new(0x09).dw(1, 1).dw(11, 4)), 0);
+    cut(&mut host);
+    assert_eq!([5, 6, 8, 17, 18].map(|lba| host.block(lba)), [7, 0, 0, 0, 7]);
+}
+
+/// Writes both ends of the drive, and takes so many steps of a Format to blocks of 4 KiB.
+fn format_for(host: &mut Host, steps: u32) {
+    [0, BLOCKS - 8].into_iter().for_each(|lba| host.fill_block(lba, 7));
+    assert_eq!(host.io(Cmd::new(0x00).dw(1, 1)), 0);
+    host.fill_block(64, 8);
+    host.submit(0, Cmd::new(0x80).dw(1, 1).dw(10, 1));
+    (0..steps).for_each(|_| _ = host.step());
+}
+
+#[track_caller]
+fn assert_formatted(host: &mut Host) {
+    assert_eq!((host.firmware.block_size(), host.firmware.stats().flash.valid_pages), (4096, 0));
+    assert_eq!([0, 8, BLOCKS / 8 - 1].map(|lba| host.block(lba)), [0; 3]);
+}
+
+#[test]
+fn a_format_that_has_begun_outlasts_a_cut() {
+    for (protected, steps) in [("false", 1), ("true", 1), ("false", 2), ("true", 1000)] {
+        let mut host = Host::new(&[("cache.retain", "0.5"), ("cache.protected", protected)]);
+        format_for(&mut host, steps);
+        cut(&mut host);
+        assert_formatted(&mut host);
+    }
+}
+
+#[test]
+fn a_format_that_has_begun_outlasts_the_process() {
+    for is_killed in [false, true] {
+        let (dir, profile) = (tempfile::tempdir().unwrap(), profile(&[]));
+        let path = dir.path().join("drive");
+        let start = |folder| {
+            let mut host = Host::of(Firmware::in_folder(&profile, "test", folder).unwrap());
+            host.add_queue(1, 64, 64);
+            host
+        };
+        let mut host = start(Folder::create(&path, profile.flash()).unwrap());
+        format_for(&mut host, 1);
+        if is_killed {
+            std::mem::forget(host)
+        } else {
+            drop(host)
+        }
+        assert_formatted(&mut start(Folder::open(&path, profile.flash()).unwrap()));
+    }
 }

@@ -4,6 +4,7 @@
 //! for each kind is much cheaper than one heap. Which list is next, and whether it then is empty,
 //! is close to random, so neither takes a branch.
 
+use super::Tag;
 use crate::units::Nanos;
 
 /// A kind of event. Of two at the same time, the kind that is listed first goes first.
@@ -15,8 +16,8 @@ pub(super) enum Event {
     Transferred,
     /// By die.
     Sensed,
-    /// Collections may go on; with no subject.
-    Opened,
+    /// A wait has ended; by [`Timer`].
+    Timer,
     /// By die.
     Programmed,
     /// By die.
@@ -27,9 +28,36 @@ pub(super) enum Event {
     Decoded,
 }
 
+/// What an [`Event::Timer`] is for. These are rare, so they share one list.
+#[derive(Clone, Copy)]
+pub(super) enum Timer {
+    /// A request that was submitted ahead of its time arrives.
+    Request(Tag),
+    /// A window opens in which the dies may collect.
+    Window,
+}
+
+impl Timer {
+    const FIRST_WITHOUT_TAG: u64 = 1 << Tag::BITS;
+
+    pub(super) fn subject(self) -> u64 {
+        match self {
+            Self::Request(tag) => tag.into(),
+            Self::Window => Self::FIRST_WITHOUT_TAG,
+        }
+    }
+
+    pub(super) fn of_subject(subject: u64) -> Self {
+        match subject.checked_sub(Self::FIRST_WITHOUT_TAG) {
+            None => Self::Request(subject as Tag),
+            Some(_) => Self::Window,
+        }
+    }
+}
+
 const KINDS: [Event; 8] = {
     use Event::*;
-    [Returned, Transferred, Sensed, Opened, Programmed, Erased, Arrived, Decoded]
+    [Returned, Transferred, Sensed, Timer, Programmed, Erased, Arrived, Decoded]
 };
 
 /// A rank cannot tell times apart from here on, which is after 73 years.

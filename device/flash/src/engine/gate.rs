@@ -2,7 +2,7 @@
 //! end too late, unless its die is down to the forced watermark.
 
 use super::Flash;
-use super::calendar::Event;
+use super::calendar::{Event, Timer};
 use crate::config::Suspend;
 use crate::ftl::Urgency;
 use crate::units::{DieId, Nanos};
@@ -122,8 +122,8 @@ impl Flash {
     fn open_by(&mut self, time: Nanos) {
         if time < self.gate.awaited {
             self.gate.awaited = time;
-            self.calendar.cancel(Event::Opened, 0);
-            self.calendar.add(Event::Opened, time, 0);
+            self.calendar.cancel(Event::Timer, Timer::Window.subject());
+            self.calendar.add(Event::Timer, time, Timer::Window.subject());
         }
     }
 

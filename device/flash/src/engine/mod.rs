@@ -17,7 +17,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use self::calendar::{Calendar, Event};
+use self::calendar::{Calendar, Event, Timer};
 use self::dies::Die;
 use self::forecast::Track;
 use self::gate::Gate;
@@ -59,7 +59,8 @@ pub enum Request {
     Zero {
         /// What to clear.
         range: Range<u64>,
-        /// As for a write.
+        /// Whether the parts of pages at its ends must be durable too when it completes. Whole
+        /// pages always are.
         fua: bool,
     },
     /// Makes every completed write durable.
@@ -108,7 +109,8 @@ pub struct Flash {
     gc_takes_time: bool,
     pub(crate) ftl: Ftl,
     cache: Cache,
-    cache_enabled: bool,
+    /// While the cache is switched off: the first entry that came after that.
+    cache_off_from: Option<EntryId>,
     out_of_memory: Option<OutOfMemory>,
     slots: Vec<Slot>,
     /// The time of the last event.
@@ -157,7 +159,7 @@ impl Flash {
             config: config.clone(),
             ftl: Ftl::new(config, layout, folder)?,
             cache: Cache::new(0, 0),
-            cache_enabled: true,
+            cache_off_from: None,
             out_of_memory: None,
             slots: Vec::new(),
             now: Nanos::ZERO,
@@ -194,6 +196,7 @@ impl Flash {
             read_time: ReadTime::default(),
         };
         self.cache = Cache::new(slots, (slots as f64 * config.cache.retain) as usize);
+        self.cache_off_from = self.cache_off_from.map(|_| self.cache.next_id());
         self.slots = std::iter::repeat_with(idle).take(config.tags.into()).collect();
         (self.processor, self.calendar, self.gate) =
             (Serial::default(), Calendar::new(), Gate::OPEN);
@@ -226,6 +229,20 @@ impl Flash {
     /// If the tag is in use, or the range is empty or reaches past the capacity.
     #[inline(always)]
     pub fn submit(&mut self, now: Nanos, tag: Tag, request: Request) {
+        let now = self.accept(now, tag, request);
+        self.take_firmware_turn(now, tag);
+    }
+
+    /// Like [`Self::submit`], for a request that arrives only at `at`, which is in the future.
+    /// Requests that arrive before then do not wait for it.
+    pub fn submit_later(&mut self, at: Nanos, tag: Tag, request: Request) {
+        let at = self.accept(at, tag, request);
+        self.calendar.add(Event::Timer, at, Timer::Request(tag).subject());
+    }
+
+    /// Gives the request its slot, and returns the time of its arrival.
+    #[inline(always)]
+    fn accept(&mut self, now: Nanos, tag: Tag, request: Request) -> Nanos {
         let cursor = match &request {
             Request::Read(range)
             | Request::ReadUnlessBusy(range)
@@ -242,7 +259,7 @@ impl Flash {
         self.is_reading = matches!(request, Request::Read(_));
         (slot.request, slot.cursor, slot.arrived_at) = (request, cursor, now);
         (slot.pending, slot.outcome) = (1, Ok(()));
-        self.take_firmware_turn(now, tag);
+        now
     }
 
     /// Makes a coming request at `offset` cheaper for the host's CPU.
@@ -315,7 +332,17 @@ impl Flash {
 
     /// Switches the write cache. While it is off, every write behaves as with FUA.
     pub fn enable_cache(&mut self, enabled: bool) {
-        self.cache_enabled = enabled;
+        let first = self.cache_off_from.unwrap_or(self.cache.next_id());
+        self.cache_off_from = (!enabled).then_some(first);
+    }
+
+    /// Whether every write is durable when it completes, and all that have completed are. After the
+    /// cache is switched off, that takes until what it held has been programmed.
+    #[inline]
+    pub fn writes_are_durable(&self) -> bool {
+        self.config.cache.size == 0
+            || self.config.cache.protected
+            || self.cache_off_from.is_some_and(|first| self.cache.is_programmed_before(first))
     }
 
     /// What it was built from.
@@ -333,8 +360,16 @@ impl Flash {
                 self.operation_ended(subject as DieId, host);
             }
             Event::Returned => self.release(subject as Tag, host),
-            Event::Opened => self.opened(),
+            Event::Timer => self.timer_ended(Timer::of_subject(subject)),
             Event::Arrived => self.arrive(subject as Tag, host),
+        }
+    }
+
+    #[inline(never)]
+    fn timer_ended(&mut self, timer: Timer) {
+        match timer {
+            Timer::Request(tag) => self.take_firmware_turn(self.now, tag),
+            Timer::Window => self.opened(),
         }
     }
 

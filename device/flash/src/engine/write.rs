@@ -26,8 +26,31 @@ impl Flash {
     /// Clears a bounded number of whole pages. After the last, partial ones go the way of a write.
     pub(super) fn zero(&mut self, tag: Tag, range: Range<u64>, host: &mut impl Host) {
         let whole = whole_pages(&range);
-        let mut cursor = self.slots[usize::from(tag)].cursor.max(whole.start);
-        for _ in 0..TRIM_STEP {
+        let start = self.slots[usize::from(tag)].cursor.max(whole.start);
+        let cursor = self.trim(start..whole.end, TRIM_STEP);
+        self.wake_dies();
+        if cursor < whole.end {
+            self.slots[usize::from(tag)].cursor = cursor;
+            self.take_firmware_turn(self.now, tag);
+        } else if whole == range {
+            self.release(tag, host);
+        } else {
+            self.slots[usize::from(tag)].cursor = range.start;
+            self.write(tag, host);
+        }
+    }
+
+    /// Makes the whole drive read as zeros, in no time. That is how a drive finishes a format that
+    /// a power cut has interrupted.
+    pub fn clear_at_once(&mut self) {
+        self.trim(0..self.config.capacity, u32::MAX);
+        self.wake_dies();
+    }
+
+    /// Clears whole pages in up to so many steps, and returns the byte at which it stopped.
+    fn trim(&mut self, whole: Range<u64>, steps: u32) -> u64 {
+        let mut cursor = whole.start;
+        for _ in 0..steps {
             if cursor >= whole.end {
                 break;
             }
@@ -42,16 +65,7 @@ impl Flash {
                 Err(next) => cursor = next * PAGE as u64,
             }
         }
-        self.wake_dies();
-        if cursor < whole.end {
-            self.slots[usize::from(tag)].cursor = cursor;
-            self.take_firmware_turn(self.now, tag);
-        } else if whole == range {
-            self.release(tag, host);
-        } else {
-            self.slots[usize::from(tag)].cursor = range.start;
-            self.write(tag, host);
-        }
+        cursor
     }
 
     pub(super) fn flush(&mut self, tag: Tag, host: &mut impl Host) {
@@ -152,7 +166,8 @@ impl Flash {
         let stored = stored.flatten();
         let old = cached.or(stored.map(|place| self.ftl.data(place)));
         let is_durable = self.cache_is_durable();
-        let through = !is_durable && (fua || !self.cache_enabled || self.config.cache.size == 0);
+        let has_no_cache = self.cache_off_from.is_some() || self.config.cache.size == 0;
+        let through = !is_durable && (fua || has_no_cache);
         if is_zero && old.is_none() {
             return Ok(more);
         }
