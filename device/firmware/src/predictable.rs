@@ -95,19 +95,19 @@ impl Firmware {
             self.predictable.events = Events::new();
         }
         (self.predictable.is_enabled, self.predictable.thresholds) = (is_enabled, thresholds);
-        self.predictable.broken_contracts = self.flash.stats().broken_contracts;
+        self.predictable.broken_contracts = self.flash.total_stats().broken_contracts;
     }
 
     pub(crate) fn begin_deterministic(&mut self) {
         if self.predictable.deterministic.is_none() {
+            self.flash.permit_gc(self.now, Permit::Never);
             self.predictable.warned = Events::new();
             self.predictable.deterministic = Some(Deterministic {
                 ends: self.now + LONGEST_DETERMINISTIC,
                 units: self.flash.headroom().min(self.typical_units()),
                 pages_before: self.pages_written(),
-                reads_before: self.health.reads,
+                reads_before: self.reads(),
             });
-            self.flash.permit_gc(self.now, Permit::Never);
         }
     }
 
@@ -133,8 +133,12 @@ impl Firmware {
         }
     }
 
+    fn reads(&self) -> u64 {
+        self.health.lifetime(self.now).reads
+    }
+
     fn pages_written(&self) -> u64 {
-        self.flash.stats().host_pages_written
+        self.flash.total_stats().host_pages_written
     }
 
     /// What fits between the two GC watermarks.
@@ -145,9 +149,9 @@ impl Firmware {
 
     /// The reads, the writes and the time that are left of a deterministic window.
     fn estimates(&self, window: Deterministic) -> (u64, u64, Nanos) {
-        let written = self.pages_written().saturating_sub(window.pages_before) * PAGE as u64;
+        let written = (self.pages_written() - window.pages_before) * PAGE as u64;
         (
-            READS - self.health.reads.saturating_sub(window.reads_before),
+            READS - (self.reads() - window.reads_before),
             window.units.saturating_sub(written.div_ceil(self.program_unit())),
             window.ends.max(self.now) - self.now,
         )
@@ -175,7 +179,7 @@ impl Firmware {
     /// Notes the events that are due, and ends a deterministic window that is used up.
     #[inline(never)]
     pub(crate) fn watch_predictable(&mut self) {
-        let broken = self.flash.stats().broken_contracts;
+        let broken = self.flash.total_stats().broken_contracts;
         let before = std::mem::replace(&mut self.predictable.broken_contracts, broken);
         let mut new = Events::new().with_excursion(broken > before);
         if let Some(window) = self.predictable.deterministic {

@@ -1,17 +1,19 @@
 //! The pages that the host has written and the NAND does not hold yet.
 //!
-//! Every write gets its own entry and is programmed: the cache hides latency, and absorbs no
-//! overwrites. Two entries for one page may reach their dies in either order.
+//! An entry fills while its bytes are on their way, is then ready, and is taken by a die. A write
+//! may merge into its page's newest entry until then, unless somebody waits for that entry. Two
+//! entries for one page may reach their dies in either order.
 
 use std::collections::VecDeque;
-use std::collections::hash_map::Entry::Occupied;
+use std::collections::hash_map::Entry::{Occupied, Vacant};
+use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 
 use crate::engine::Tag;
 use crate::journal::Journal;
-use crate::store::Handle;
-use crate::units::LogicalPage;
+use crate::store::{Handle, Store};
+use crate::units::{LogicalPage, PAGE};
 
 /// Entries are numbered in the order in which they came.
 pub(crate) type EntryId = u64;
@@ -19,21 +21,65 @@ pub(crate) type EntryId = u64;
 /// How far the newest entry may run ahead of the oldest, in multiples of the cache's size.
 const SPAN: usize = 64;
 
+/// An entry knows which parts of this size the host has written.
+const SECTOR: usize = PAGE / u8::BITS as usize;
+const ALL_SECTORS: u8 = u8::MAX;
+
+fn sectors(first: usize, end: usize) -> u8 {
+    ((1u32 << end) - (1 << first.min(end))) as u8
+}
+
+/// What one request writes to one page.
+pub(crate) struct PageWrite {
+    pub(crate) page: LogicalPage,
+    /// The whole page after this write.
+    pub(crate) data: Handle,
+    /// The bytes of it that the host wrote.
+    pub(crate) part: Range<usize>,
+    /// Whether the others are on the NAND alone, so that a die must read them.
+    pub(crate) lacks_rest: bool,
+    pub(crate) waiter: Option<Tag>,
+    pub(crate) record: Option<u32>,
+}
+
+/// Where a write went.
+pub(crate) struct Placed {
+    pub(crate) id: EntryId,
+    /// Whether the entry waits for this write's call of [`Cache::transferred`].
+    pub(crate) is_awaited: bool,
+    /// Whether the entry is new and partial, and so held until [`Cache::release`].
+    pub(crate) is_new_and_held: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    /// The host may yet write the rest of the page.
+    Held,
+    Filling,
+    Ready,
+    Taken,
+    Programmed,
+}
+
 #[derive(Clone, Copy)]
 pub(crate) struct Entry {
     pub(crate) page: LogicalPage,
     pub(crate) data: Handle,
-    /// The bytes of the page that the host wrote.
-    pub(crate) host_bytes: u16,
+    /// The bytes of all the writes that have merged here.
+    pub(crate) host_bytes: u64,
     /// The write that waits for this entry to be programmed.
     pub(crate) waiter: Option<Tag>,
     /// Its place in the journal, if the cache is protected.
     pub(crate) record: Option<u32>,
     /// Transfers that must end before it can be programmed.
-    awaited: u8,
+    awaited: u32,
+    stage: Stage,
+    /// One bit for each sector that the host has written.
+    written: u8,
+    /// Whether the other sectors are on the NAND alone.
+    lacks_rest: bool,
     /// Newer data is on the NAND, or the page was trimmed, so this must not be mapped.
     pub(crate) outdated: bool,
-    programmed: bool,
     /// The entry for the same page that was newest when this one came.
     older: Option<EntryId>,
 }
@@ -47,7 +93,7 @@ pub(crate) struct Cache {
     newest: FxHashMap<LogicalPage, EntryId>,
     /// Entries that can go to a die.
     ready: VecDeque<EntryId>,
-    /// Entries that cannot yet.
+    /// Entries that will be once their transfers end.
     filling: usize,
     /// Somebody waits for an entry before this one.
     hurry_before: EntryId,
@@ -55,10 +101,11 @@ pub(crate) struct Cache {
     hurried: usize,
     /// So many entries stay until somebody waits for them.
     retained: usize,
+    merges: bool,
 }
 
 impl Cache {
-    pub(crate) fn new(slots: usize, retained: usize) -> Self {
+    pub(crate) fn new(slots: usize, retained: usize, merges: bool) -> Self {
         Self {
             slots,
             entries: VecDeque::new(),
@@ -70,11 +117,16 @@ impl Cache {
             hurry_before: 0,
             hurried: 0,
             retained,
+            merges,
         }
     }
 
     pub(crate) fn len(&self) -> usize {
         self.occupied
+    }
+
+    pub(crate) fn slots(&self) -> usize {
+        self.slots
     }
 
     pub(crate) fn is_full(&self) -> bool {
@@ -96,40 +148,121 @@ impl Cache {
         self.newest.get(&page).map(|id| self.entries[(id - self.oldest) as usize].data)
     }
 
-    /// Adds an entry, which is ready once [`Self::transferred`] has been called `awaited` times.
-    pub(crate) fn insert(
-        &mut self,
-        page: LogicalPage,
-        data: Handle,
-        host_bytes: u16,
-        waiter: Option<Tag>,
-        record: Option<u32>,
-        awaited: u8,
-    ) -> EntryId {
-        let id = self.next_id();
-        let older = self.newest.insert(page, id);
-        let (outdated, programmed) = (false, false);
-        let entry =
-            Entry { page, data, host_bytes, waiter, record, awaited, outdated, programmed, older };
-        self.entries.push_back(entry);
-        self.occupied += 1;
-        self.filling += 1;
-        if waiter.is_some() {
-            self.hurry();
-        }
-        id
+    /// Whether those bytes of the page are here, so that reading them needs no die.
+    pub(crate) fn has(&self, page: LogicalPage, part: Range<usize>) -> bool {
+        self.newest.get(&page).is_some_and(|id| {
+            let entry = &self.entries[(id - self.oldest) as usize];
+            let wanted = sectors(part.start / SECTOR, part.end.div_ceil(SECTOR));
+            !entry.lacks_rest || entry.written & wanted == wanted
+        })
     }
 
-    pub(crate) fn transferred(&mut self, id: EntryId) {
+    /// Merges a write into its page's newest entry, or adds an entry for it. There must be room.
+    #[inline]
+    pub(crate) fn write(
+        &mut self,
+        new: PageWrite,
+        journal: &mut Journal,
+        store: &mut Store,
+    ) -> Placed {
+        let (id, oldest) = (self.next_id(), self.oldest);
+        let written = sectors(new.part.start.div_ceil(SECTOR), new.part.end / SECTOR);
+        let older = match self.newest.entry(new.page) {
+            Vacant(place) => {
+                place.insert(id);
+                None
+            }
+            Occupied(mut place) => {
+                let newest = *place.get();
+                let can_merge = match self.entries[(newest - oldest) as usize].stage {
+                    Stage::Held | Stage::Filling => true,
+                    // A die could take it before the bytes of a durable write have arrived.
+                    Stage::Ready => new.waiter.is_none(),
+                    Stage::Taken | Stage::Programmed => false,
+                };
+                if self.merges && can_merge && newest >= self.hurry_before {
+                    return self.merge(newest, new, written, journal, store);
+                }
+                Some(place.insert(id))
+            }
+        };
+        let PageWrite { page, data, part, lacks_rest, waiter, record } = new;
+        let is_held = written != ALL_SECTORS;
+        self.entries.push_back(Entry {
+            page,
+            data,
+            host_bytes: part.len() as u64,
+            waiter,
+            record,
+            awaited: 1,
+            stage: if is_held { Stage::Held } else { Stage::Filling },
+            written,
+            lacks_rest,
+            outdated: false,
+            older,
+        });
+        self.occupied += 1;
+        self.filling += usize::from(!is_held);
+        Placed { id, is_awaited: true, is_new_and_held: is_held }
+    }
+
+    fn merge(
+        &mut self,
+        id: EntryId,
+        new: PageWrite,
+        written: u8,
+        journal: &mut Journal,
+        store: &mut Store,
+    ) -> Placed {
         let entry = &mut self.entries[(id - self.oldest) as usize];
-        entry.awaited -= 1;
-        if entry.awaited == 0 {
+        // The old record must be gone before the bytes that it names are used again.
+        if let Some(old) = std::mem::replace(&mut entry.record, new.record) {
+            journal.remove(old);
+        }
+        store.free(std::mem::replace(&mut entry.data, new.data));
+        entry.host_bytes += new.part.len() as u64;
+        entry.written |= written;
+        entry.waiter = new.waiter;
+        let is_awaited = entry.stage != Stage::Ready;
+        entry.awaited += u32::from(is_awaited);
+        if entry.stage == Stage::Held && entry.written == ALL_SECTORS {
+            self.release(id, false);
+        }
+        Placed { id, is_awaited, is_new_and_held: false }
+    }
+
+    /// None unless the entry is held; then its page, and whether the rest of that must be read.
+    pub(crate) fn held(&self, id: EntryId) -> Option<(LogicalPage, bool)> {
+        let entry = self.entries.get(id.checked_sub(self.oldest)? as usize)?;
+        (entry.stage == Stage::Held).then_some((entry.page, entry.lacks_rest && !entry.outdated))
+    }
+
+    /// Lets a held entry go on. If a die `reads` the rest of it, that is one more transfer.
+    pub(crate) fn release(&mut self, id: EntryId, reads: bool) {
+        let entry = &mut self.entries[(id - self.oldest) as usize];
+        (entry.stage, entry.lacks_rest) = (Stage::Filling, false);
+        entry.awaited += u32::from(reads);
+        self.filling += 1;
+        self.make_ready_if_filled(id);
+    }
+
+    #[inline]
+    pub(crate) fn transferred(&mut self, id: EntryId) {
+        self.entries[(id - self.oldest) as usize].awaited -= 1;
+        self.make_ready_if_filled(id);
+    }
+
+    #[inline(always)]
+    fn make_ready_if_filled(&mut self, id: EntryId) {
+        let entry = &mut self.entries[(id - self.oldest) as usize];
+        if entry.awaited == 0 && entry.stage == Stage::Filling {
+            entry.stage = Stage::Ready;
             self.filling -= 1;
             self.ready.push_back(id);
         }
     }
 
-    /// Has every present entry programmed, even if that takes padding.
+    /// Has every present entry programmed, even if that takes padding. None may be held.
     pub(crate) fn hurry(&mut self) {
         self.hurry_before = self.next_id();
         self.hurried = self.ready.len() + self.filling;
@@ -150,7 +283,9 @@ impl Cache {
     pub(crate) fn take_ready(&mut self) -> Option<(EntryId, LogicalPage)> {
         let id = self.ready.pop_front()?;
         self.hurried -= usize::from(id < self.hurry_before);
-        Some((id, self.entries[(id - self.oldest) as usize].page))
+        let entry = &mut self.entries[(id - self.oldest) as usize];
+        entry.stage = Stage::Taken;
+        Some((id, entry.page))
     }
 
     /// The page of the entry that is so many places behind that one.
@@ -162,7 +297,7 @@ impl Cache {
     /// Removes an entry that has been programmed. Its own record stays until it is mapped.
     pub(crate) fn remove(&mut self, id: EntryId, journal: &mut Journal) -> Entry {
         let entry = &mut self.entries[(id - self.oldest) as usize];
-        entry.programmed = true;
+        entry.stage = Stage::Programmed;
         let entry = *entry;
         self.occupied -= 1;
         self.outdate(entry.older, journal);
@@ -171,7 +306,7 @@ impl Cache {
         {
             newest.remove();
         }
-        while self.entries.front().is_some_and(|entry| entry.programmed) {
+        while self.entries.front().is_some_and(|entry| entry.stage == Stage::Programmed) {
             self.entries.pop_front();
             self.oldest += 1;
         }
@@ -193,7 +328,7 @@ impl Cache {
         while let Some(index) = next.and_then(|id| id.checked_sub(self.oldest)) {
             let entry = &mut self.entries[index as usize];
             // Either of these has had its turn at the older ones.
-            if entry.outdated || entry.programmed {
+            if entry.outdated || entry.stage == Stage::Programmed {
                 return;
             }
             entry.outdated = true;

@@ -83,6 +83,8 @@ pub struct Timing {
     pub read_delay: Nanos,
     /// Added to each write before its data is in the cache, likewise.
     pub write_delay: Nanos,
+    /// How many bytes past a sequential read idle dies sense ahead; 0 for none.
+    pub read_ahead: u64,
     /// Bytes per second over the host link in each direction; `None` for no limit.
     pub link_bandwidth: Option<u64>,
 }
@@ -156,6 +158,7 @@ impl Default for Config {
                 suspend_limit: 16,
                 read_delay: Nanos::ZERO,
                 write_delay: Nanos::ZERO,
+                read_ahead: 0,
                 erase: Nanos::micros(3000),
                 transfer: Nanos::micros(5),
                 command: Nanos::micros(1),
@@ -333,6 +336,10 @@ impl Config {
             format!("cache.size is {} bytes; give 0, or 4KiB to 16GiB", self.cache.size),
         )?;
         require((0.0..1.0).contains(&self.cache.retain), "cache.retain must be below 1".into())?;
+        require(
+            self.timing.read_ahead <= 16 << 20,
+            "firmware.read_ahead may be 16MiB at most".into(),
+        )?;
         require(self.tags > 0, "a drive must serve at least one command".into())
     }
 }

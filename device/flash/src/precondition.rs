@@ -1,8 +1,8 @@
 //! Ages a new drive. The writes and collections are the FTL's own, but take no time.
 
-use crate::config::Config;
+use crate::config::{Config, Layout};
 use crate::engine::Flash;
-use crate::ftl::{METADATA_BYTES, Urgency};
+use crate::ftl::{Ftl, METADATA_BYTES, Urgency};
 use crate::memory::OutOfMemory;
 use crate::store::Handle;
 use crate::units::{Bytes, DieId, LogicalPage};
@@ -22,7 +22,8 @@ pub enum Precondition {
     None,
     /// Written once from start to end.
     Fill,
-    /// Filled, then overwritten at random with twice the raw flash.
+    /// Filled, then overwritten at random with twice the raw flash. The dies are out of step, and
+    /// have as many free blocks as the load that comes would leave them.
     Steady,
 }
 
@@ -53,8 +54,8 @@ impl Precondition {
 }
 
 impl Flash {
-    /// Brings a new drive into `state`, with its background collection done and its counters at
-    /// zero. `progress` is told the pages written and their total from time to time.
+    /// Brings a new drive into `state`, with its counters at zero. `progress` is told the pages
+    /// written and their total from time to time.
     ///
     /// # Panics
     /// If the drive has been written.
@@ -100,9 +101,34 @@ impl Flash {
                 ftl.waste(die);
             }
         }
-        (0..dies).for_each(|die| ftl.collect_at_once(die, Urgency::Background));
+        if state == Precondition::Steady {
+            stagger(ftl, &mut random)?;
+            (0..dies).for_each(|die| ftl.collect_at_once(die, Urgency::Forced));
+            self.await_load();
+        } else {
+            (0..dies).for_each(|die| ftl.collect_at_once(die, Urgency::Background));
+        }
         progress(total, total);
-        ftl.reset_counters();
+        self.ftl.reset_counters();
+        self.reset_counters();
         Ok(())
     }
+}
+
+/// Writes a different share of one more block to each die. Dies that have taken turns would all
+/// fill their open blocks at the same time, and then all collect.
+fn stagger(ftl: &mut Ftl, random: &mut fastrand::Rng) -> Result<(), OutOfMemory> {
+    let Layout { logical_pages, dies, block_pages, unit_pages, .. } = ftl.layout;
+    let mut order = Vec::from_iter(0..dies as DieId);
+    random.shuffle(&mut order);
+    for (rank, die) in (0..).zip(order) {
+        for _ in 0..rank * u64::from(block_pages / unit_pages) / u64::from(dies) {
+            ftl.stay_backed()?;
+            let die = ftl.make_room_at_once(die + dies as DieId - 1);
+            for _ in 0..unit_pages {
+                ftl.write(die, LogicalPage(random.u32(..logical_pages)), Handle::ZEROS);
+            }
+        }
+    }
+    Ok(())
 }

@@ -69,6 +69,27 @@ pub struct Stats {
 }
 
 impl Stats {
+    pub(crate) fn with_levels_of(self, other: &Self) -> Self {
+        Self { valid_pages: other.valid_pages, used_pages: other.used_pages, ..self }
+    }
+
+    /// What has been counted since `before`, with the present levels.
+    pub(crate) fn since(self, before: &Self) -> Self {
+        Self {
+            unmapped_reads: self.unmapped_reads - before.unmapped_reads,
+            host_bytes_written: self.host_bytes_written - before.host_bytes_written,
+            host_pages_written: self.host_pages_written - before.host_pages_written,
+            gc_pages_moved: self.gc_pages_moved - before.gc_pages_moved,
+            padding_pages: self.padding_pages - before.padding_pages,
+            blocks_erased: self.blocks_erased - before.blocks_erased,
+            blocks_levelled: self.blocks_levelled - before.blocks_levelled,
+            suspensions: self.suspensions - before.suspensions,
+            broken_contracts: self.broken_contracts - before.broken_contracts,
+            valid_pages: self.valid_pages,
+            used_pages: self.used_pages,
+        }
+    }
+
     /// Bytes programmed for each byte that the host wrote; 1 before the first.
     pub fn write_amplification(&self) -> f64 {
         if self.host_bytes_written == 0 {

@@ -154,6 +154,8 @@ pub(super) const KEYS: &[Key] = &[
         "Added to each read, without holding up others."),
     key!("firmware.write_delay", flash.timing.write_delay, duration, show_duration,
         "Added to each write before it is in the cache, likewise."),
+    key!("firmware.read_ahead", flash.timing.read_ahead, parse_size, show_size,
+        "How far past a sequential read idle dies sense ahead, up to 16MiB; 0 for not at all."),
 
     key!(OVERPROVISION, overprovision, parse_share, f64::from,
         "The share of raw flash that is hidden from the host."),

@@ -51,7 +51,10 @@ fn live_settings_apply_together_or_not_at_all() {
     host.fill_block(0, 7);
     let mut read_after = |settings: &[(&str, &str)]| {
         let settings = Vec::from_iter(settings.iter().map(|&(k, v)| (k.into(), v.into())));
-        let (is_taken, start) = (host.firmware.set(&settings).is_ok(), host.now);
+        let is_taken = host.firmware.set(&settings).is_ok();
+        // Each die programs one of these, which empties its page register.
+        (1..=16).for_each(|page| host.fill_block(page * 8, 7));
+        let start = host.now;
         host.block(0);
         (is_taken, (host.now - start).0)
     };

@@ -190,3 +190,20 @@ fn windows_that_are_too_short_for_a_step_let_the_drive_rest() {
     host.settle();
     assert!(erased(&host) > before);
 }
+
+#[test]
+fn resetting_the_counters_gives_a_deterministic_window_no_more_writes() {
+    let mut host = aged();
+    enable(&mut host, 0, [0; 3]);
+    write(&mut host, 300);
+    assert_eq!(set(&mut host, 0x14, 1), 0);
+    let estimates = |host: &mut Host| {
+        assert_eq!(status(host, false).0, 1);
+        [128, 136].map(|offset| host.number(DATA + offset, 8))
+    };
+    let [reads, writes] = estimates(&mut host);
+    write(&mut host, 50);
+    host.block(0);
+    host.firmware.reset_counters();
+    assert_eq!(estimates(&mut host), [reads - 1, writes - 50]);
+}

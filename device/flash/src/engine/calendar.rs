@@ -35,6 +35,10 @@ pub(super) enum Timer {
     Request(Tag),
     /// A window opens in which the dies may collect.
     Window,
+    /// A partly written page has waited long enough for its other sectors.
+    Hold,
+    /// A preconditioned drive frees its next block for a light load.
+    CatchUp,
 }
 
 impl Timer {
@@ -44,13 +48,17 @@ impl Timer {
         match self {
             Self::Request(tag) => tag.into(),
             Self::Window => Self::FIRST_WITHOUT_TAG,
+            Self::Hold => Self::FIRST_WITHOUT_TAG + 1,
+            Self::CatchUp => Self::FIRST_WITHOUT_TAG + 2,
         }
     }
 
     pub(super) fn of_subject(subject: u64) -> Self {
         match subject.checked_sub(Self::FIRST_WITHOUT_TAG) {
             None => Self::Request(subject as Tag),
-            Some(_) => Self::Window,
+            Some(0) => Self::Window,
+            Some(1) => Self::Hold,
+            Some(_) => Self::CatchUp,
         }
     }
 }

@@ -4,6 +4,7 @@
 use std::collections::VecDeque;
 
 use super::calendar::Event;
+use super::register::Register;
 use super::suspend::Interruptible;
 use super::{Flash, Host, Tag};
 use crate::cache::EntryId;
@@ -24,6 +25,8 @@ pub(super) enum Operation {
     },
     /// Reads the page that a partial write is merged with.
     Merge(EntryId, PhysicalPage),
+    /// Senses the unit that a sequential reader will ask for, and leaves it in the register.
+    ReadAhead(PhysicalPage),
     /// Programs the entries in [`Die::program`].
     Program,
     Collect,
@@ -43,7 +46,9 @@ pub(super) struct Die {
     /// The time spent collecting before the current operation, and when that began if it collects.
     gc_time: Nanos,
     gc_since: Nanos,
-    /// Pages that cross the channel once they are sensed.
+    pub(super) register: Register,
+    /// How long the current read senses, and the pages that then cross the channel.
+    sense_time: Nanos,
     pub(super) sensing: u32,
     /// The one unit from the host that is queued or being programmed.
     pub(super) program: VecDeque<EntryId>,
@@ -65,6 +70,8 @@ impl Die {
             interruptible: None,
             gc_time: Nanos::ZERO,
             gc_since: Nanos::NEVER,
+            register: Register::EMPTY,
+            sense_time: Nanos::ZERO,
             sensing: 0,
             program: VecDeque::new(),
             collecting: false,
@@ -120,9 +127,9 @@ impl Flash {
         let die = &mut self.dies[id];
         // The die counts as busy until the end, so that whatever comes up meanwhile is queued.
         match die.current.expect("only a busy die has a deadline") {
-            Operation::Read { tag, pages, bytes, place, gc_before } => {
+            Operation::Read { tag, bytes, gc_before, .. } => {
                 let gc_wait = die.gc_time - gc_before;
-                let (media, transfer) = (self.pace.sense(place), self.pace.transfer * pages);
+                let (media, transfer) = (die.sense_time, self.pace.transfer * die.sensing);
                 self.send_to_host(
                     tag,
                     bytes.into(),
@@ -130,6 +137,7 @@ impl Flash {
                 );
             }
             _ if is_suspended => {}
+            Operation::ReadAhead(_) => {}
             Operation::Merge(entry, _) => {
                 self.cache.transferred(entry);
                 self.feed_dies();
@@ -155,6 +163,9 @@ impl Flash {
                 }
                 self.review(id);
                 self.wake_dies();
+                if step == Step::Erase {
+                    self.observe_load(id);
+                }
             }
         }
         if is_suspended { self.continue_suspension(id) } else { self.begin_next(id) }
@@ -278,6 +289,7 @@ impl Flash {
         match operation {
             Operation::Read { pages, place, .. } => self.begin_sense(die, place, pages),
             Operation::Merge(_, place) => self.begin_sense(die, place, 1),
+            Operation::ReadAhead(place) => self.begin_sense(die, place, 0),
             Operation::Program => self.begin_program(die, self.ftl.frontier(die)),
             Operation::Collect => self.begin_step(die),
         }
@@ -301,10 +313,11 @@ impl Flash {
 
     #[inline(always)]
     fn begin_sense(&mut self, die: DieId, place: PhysicalPage, pages: u32) {
-        self.dies[die].sensing = pages;
-        let done = self.now + self.pace.sense(place);
+        let state = &mut self.dies[die];
+        (state.sense_time, state.sensing) = state.register.read(&self.pace, place, pages);
+        let done = self.now + state.sense_time;
         // A transfer that takes no time needs no event.
-        match self.pace.transfer {
+        match self.pace.transfer * state.sensing {
             Nanos::ZERO => self.calendar.add(Event::Transferred, done, die as u64),
             _ => self.calendar.add(Event::Sensed, done, die as u64),
         }

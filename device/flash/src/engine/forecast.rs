@@ -4,9 +4,10 @@ use std::ops::Range;
 
 use super::calendar::Event;
 use super::dies::Operation;
+use super::register::Register;
 use super::{Flash, page_of};
 use crate::ftl::{Step, Urgency};
-use crate::units::{DieId, LogicalPage, Nanos, PhysicalPage};
+use crate::units::{DieId, LogicalPage, Nanos, PAGE, PhysicalPage};
 
 /// A longer forecast would be a guess, and cost the firmware too much.
 const MOST_TRANSFERS: u32 = 128;
@@ -24,6 +25,7 @@ pub(super) struct Track {
     collection: Option<(u32, u32)>,
     /// How many of its queued operations have been reached.
     reached: usize,
+    register: Register,
 }
 
 impl Flash {
@@ -41,7 +43,7 @@ impl Flash {
     ) -> Option<Nanos> {
         let end = range.end.min(self.config.capacity);
         let pages = (range.start < end).then(|| page_of(range.start).0..=page_of(end - 1).0)?;
-        let stored = pages.map(LogicalPage).filter(|&page| self.cache.get(page).is_none());
+        let stored = pages.map(LogicalPage).filter(|&page| !self.cache.has(page, 0..PAGE));
         let delay = |place| {
             let die = self.ftl.die_of(place);
             self.on_die(die, now).or_else(|| self.on_channel(die, place, now, tracks))
@@ -73,10 +75,7 @@ impl Flash {
             (true, Step::Erase) => None,
             (true, Step::Program(_)) => left.map(|(c, u)| (c.saturating_sub(layout.unit_pages), u)),
             // The victim is not chosen yet, and will be much like the others.
-            _ => left.or_else(|| {
-                let mean = self.ftl.stats.gc_pages_moved.checked_div(self.ftl.stats.blocks_erased);
-                Some((0, mean.map_or(layout.block_pages / 2, |pages| pages as u32)))
-            }),
+            _ => left.or(Some((0, self.ftl.usual_victim()))),
         }
     }
 
@@ -143,6 +142,7 @@ impl Flash {
                 is_gc,
                 collection: is_gc.then(|| self.after_step(id)).flatten(),
                 reached: 0,
+                register: die.register,
             };
             if !asks {
                 gc_until = gc_until.max(match die.step {
@@ -158,16 +158,21 @@ impl Flash {
         for _ in 0..MOST_TRANSFERS {
             // At a tie, what was scheduled earlier goes first.
             let track = tracks.iter_mut().min_by_key(|it| (it.asks_at, it.die == own))?;
-            if track.die == own && gc_until > track.asks_at {
+            let needs_channel = track.transfer > Nanos::ZERO;
+            if track.die == own && needs_channel && gc_until > track.asks_at {
                 return Some(gc_until - track.asks_at);
             } else if track.die == own && track.reached > self.dies[own].queue.len() {
                 break;
             }
-            free_at = free_at.max(track.asks_at) + track.transfer;
+            let mut done = track.asks_at;
+            if needs_channel {
+                done = done.max(free_at) + track.transfer;
+                free_at = done;
+            }
             if track.is_gc {
                 gc_until = free_at;
             }
-            self.go_on(track, free_at + track.afterwards, (track.die == own).then_some(place));
+            self.go_on(track, done + track.afterwards, (track.die == own).then_some(place));
         }
         None
     }
@@ -179,6 +184,13 @@ impl Flash {
         let (sense, program) = pace.mean();
         let yields = self.config.gc.preemptive && track.reached < queue.len();
         let collection = track.collection.filter(|_| !yields && self.may_step(track.die, at));
+        // Only a read leaves anything in the register that a host could want.
+        let mut register = std::mem::replace(&mut track.register, Register::EMPTY);
+        let mut read = |place, pages| {
+            let (sense, pages) = register.read(pace, place, pages);
+            track.register = register;
+            (sense, pages, Nanos::ZERO)
+        };
         let (before, pages, afterwards) = match collection {
             Some((0, 0)) => {
                 track.collection = None;
@@ -196,12 +208,9 @@ impl Flash {
             None => {
                 track.reached += 1;
                 match (queue.get(track.reached - 1), last) {
-                    (Some(&Operation::Read { place, pages, .. }), _) => {
-                        (pace.sense(place), pages, Nanos::ZERO)
-                    }
-                    (Some(&Operation::Merge(_, place)), _) | (None, Some(place)) => {
-                        (pace.sense(place), 1, Nanos::ZERO)
-                    }
+                    (Some(&Operation::Read { place, pages, .. }), _) => read(place, pages),
+                    (Some(&Operation::ReadAhead(place)), _) => read(place, 0),
+                    (Some(&Operation::Merge(_, place)), _) | (None, Some(place)) => read(place, 1),
                     (Some(Operation::Program), _) => (Nanos::ZERO, unit, program),
                     (Some(Operation::Collect), _) => {
                         track.collection = self.after_step(track.die);

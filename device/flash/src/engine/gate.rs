@@ -69,6 +69,9 @@ impl Flash {
     /// Limits garbage collection from `now` until the next call or power cut. A step that is under
     /// way goes on to its end. Collections that take no time know no limit.
     pub fn permit_gc(&mut self, now: Nanos, permit: Permit) {
+        if permit != Permit::Always {
+            self.assume_light_load();
+        }
         let Gate { before, permit: last, .. } = self.gate;
         let before = if last.start() <= now { last } else { before };
         self.gate = Gate { before, permit, awaited: Nanos::NEVER };
@@ -85,10 +88,14 @@ impl Flash {
         self.review_all_dies();
     }
 
-    /// Whether the die may start its next step at `at`.
+    /// Whether the die has a next step, and may start it at `at`.
     #[inline]
     pub(super) fn may_step(&self, die: DieId, at: Nanos) -> bool {
-        self.step_fits(die, at) || self.ftl.urgency(die) == Urgency::Forced
+        match self.ftl.urgency(die) {
+            Urgency::None => false,
+            Urgency::Background => self.step_fits(die, at),
+            Urgency::Forced => true,
+        }
     }
 
     #[inline]

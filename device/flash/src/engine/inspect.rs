@@ -35,8 +35,13 @@ pub struct DieStatus {
 }
 
 impl Flash {
-    /// What it has done.
+    /// What it has done since its counters were last reset.
     pub fn stats(&self) -> Stats {
+        self.ftl.stats.since(&self.stats_at_reset)
+    }
+
+    /// What it has done in all. Whatever shapes the drive's behaviour must use these.
+    pub fn total_stats(&self) -> Stats {
         self.ftl.stats
     }
 
@@ -81,7 +86,7 @@ impl Flash {
 
     /// Sets the counters to zero. The levels stay.
     pub fn reset_counters(&mut self) {
-        self.ftl.reset_counters();
+        self.stats_at_reset = self.ftl.stats;
     }
 
     /// Where the time went of the read that last completed with this tag.

@@ -5,11 +5,15 @@ mod calendar;
 mod dies;
 mod forecast;
 mod gate;
+mod hold;
 mod inspect;
 mod pace;
 mod power;
 mod read;
+mod read_ahead;
+mod register;
 mod resources;
+mod steady;
 mod suspend;
 mod write;
 
@@ -22,16 +26,20 @@ use self::dies::Die;
 use self::forecast::Track;
 use self::gate::Gate;
 pub use self::gate::Permit;
+use self::hold::Holds;
 pub use self::inspect::{DieStatus, Location};
 use self::pace::Pace;
 pub use self::power::PowerCut;
+use self::read_ahead::Streams;
+use self::register::Register;
 use self::resources::{Link, Serial};
+use self::steady::Adaptation;
 use crate::cache::{Cache, EntryId};
 use crate::config::{Config, ConfigError};
 use crate::folder::Folder;
 use crate::ftl::Ftl;
 use crate::memory::OutOfMemory;
-use crate::stats::ReadTime;
+use crate::stats::{ReadTime, Stats};
 use crate::units::{DieId, LogicalPage, Nanos, PAGE};
 
 /// One call of [`Flash::advance`] handles no more events than this.
@@ -112,6 +120,7 @@ pub struct Flash {
     /// While the cache is switched off: the first entry that came after that.
     cache_off_from: Option<EntryId>,
     out_of_memory: Option<OutOfMemory>,
+    pub(crate) stats_at_reset: Stats,
     slots: Vec<Slot>,
     /// The time of the last event.
     now: Nanos,
@@ -119,13 +128,16 @@ pub struct Flash {
     processor: Serial,
     to_host: Link,
     from_host: Link,
-    /// The entries whose pages are crossing it, in order.
-    arriving: VecDeque<EntryId>,
+    /// The pages that are crossing it, in order, each with the entry that waits for it.
+    arriving: VecDeque<Option<EntryId>>,
     last_arrival: Nanos,
     channels: Vec<Serial>,
     dies: Vec<Die>,
     calendar: Calendar,
     gate: Gate,
+    holds: Holds,
+    streams: Streams,
+    adaptation: Adaptation,
     /// The two requests that were last told of, and whether the last to start was a read.
     anticipated: [LogicalPage; 2],
     is_reading: bool,
@@ -158,9 +170,10 @@ impl Flash {
             gc_takes_time: config.gc.delay && !config.needs_no_erase(),
             config: config.clone(),
             ftl: Ftl::new(config, layout, folder)?,
-            cache: Cache::new(0, 0),
+            cache: Cache::new(0, 0, false),
             cache_off_from: None,
             out_of_memory: None,
+            stats_at_reset: Stats::default(),
             slots: Vec::new(),
             now: Nanos::ZERO,
             processor: Serial::default(),
@@ -172,6 +185,9 @@ impl Flash {
             dies: (0..layout.dies as usize).map(|die| Die::new(die % channels)).collect(),
             calendar: Calendar::new(),
             gate: Gate::OPEN,
+            holds: Holds::default(),
+            streams: Streams::NONE,
+            adaptation: Adaptation::Done,
             anticipated: [LogicalPage(0); 2],
             is_reading: false,
             tracks: Vec::with_capacity(config.geometry.dies as usize),
@@ -195,7 +211,9 @@ impl Flash {
             arrived_at: Nanos::ZERO,
             read_time: ReadTime::default(),
         };
-        self.cache = Cache::new(slots, (slots as f64 * config.cache.retain) as usize);
+        self.cache =
+            Cache::new(slots, (slots as f64 * config.cache.retain) as usize, config.cache.merge);
+        (self.holds, self.streams) = (Holds::default(), Streams::NONE);
         self.cache_off_from = self.cache_off_from.map(|_| self.cache.next_id());
         self.slots = std::iter::repeat_with(idle).take(config.tags.into()).collect();
         (self.processor, self.calendar, self.gate) =
@@ -219,6 +237,11 @@ impl Flash {
         self.to_host.set_bandwidth(config.timing.link_bandwidth);
         self.from_host.set_bandwidth(config.timing.link_bandwidth);
         self.config = config;
+        // The next read is to show the new timing, even if it is of the same page as the last.
+        self.dies.iter_mut().for_each(|die| die.register = Register::EMPTY);
+        if !self.gc_takes_time {
+            self.assume_light_load();
+        }
         self.await_windows_anew();
         Ok(())
     }
@@ -370,6 +393,8 @@ impl Flash {
         match timer {
             Timer::Request(tag) => self.take_firmware_turn(self.now, tag),
             Timer::Window => self.opened(),
+            Timer::Hold => self.hold_ended(),
+            Timer::CatchUp => self.catch_up_next_die(),
         }
     }
 

@@ -58,6 +58,12 @@ impl Pace {
         (self.sense[1].max(self.sense[2]), self.program[1].max(self.program[2]))
     }
 
+    /// The number of the program unit that a page is in.
+    #[inline(always)]
+    pub(super) fn unit_of(&self, place: PhysicalPage) -> u32 {
+        self.unit_pages.divide(place.0).0
+    }
+
     #[inline(always)]
     fn type_of(&self, place: PhysicalPage) -> usize {
         let Some(types) = self.types else { return 0 };

@@ -40,6 +40,7 @@ impl Flash {
     /// each a few NAND operations into the recovery if that takes so many.
     pub fn power_cut(&mut self, seed: u64, again: u32) -> Result<PowerCut, OutOfMemory> {
         let mut random = fastrand::Rng::with_seed(seed);
+        self.assume_light_load();
         let during_gc = (0..self.dies.len()).any(|die| self.is_collecting(die));
         for die in 0..self.dies.len() {
             if self.is_programming(die) {
@@ -61,8 +62,9 @@ impl Flash {
 
     /// Programs all that the cache holds, however long that takes in the model.
     pub fn drain(&mut self, host: &mut impl Host) {
+        self.assume_light_load();
         while self.cache.len() > 0 {
-            self.cache.hurry();
+            self.hurry();
             self.feed_dies();
             self.step(Nanos::NEVER, host).expect("the cache is on its way to the dies");
         }

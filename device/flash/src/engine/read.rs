@@ -37,7 +37,8 @@ impl Flash {
             let (page, part) = (page_of(cursor), part_of_page(cursor, range.end));
             let bytes = part.len() as u32;
             let cached = self.cache.get(page);
-            let place = if cached.is_none() { self.ftl.translate(page) } else { None };
+            let is_in_cache = cached.is_some() && self.cache.has(page, part.clone());
+            let place = if is_in_cache { None } else { self.ftl.translate(page) };
             any_written |= cached.is_some() || place.is_some();
             match (place, &mut run) {
                 (None, _) => from_dram += u64::from(bytes),
@@ -55,6 +56,9 @@ impl Flash {
             cursor += u64::from(bytes);
         }
         self.sense(tag, run);
+        if self.config.timing.read_ahead > 0 {
+            self.read_ahead(range);
+        }
         self.ftl.stats.unmapped_reads += u64::from(!any_written);
         if from_dram > 0 {
             self.send_to_host(tag, from_dram, ReadTime::default());

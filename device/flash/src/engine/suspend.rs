@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::Flash;
 use super::calendar::Event;
 use super::dies::Operation;
+use super::register::Register;
 use crate::config::Suspend;
 use crate::units::{DieId, Nanos};
 
@@ -33,6 +34,7 @@ impl Interruptible {
 impl Flash {
     /// Has the die's current operation work on the cells for `span`, and then end with `event`.
     pub(super) fn work_on_cells(&mut self, id: DieId, event: Event, span: Range<Nanos>) {
+        self.dies[id].register = Register::EMPTY;
         self.calendar.add(event, span.end, id as u64);
         let least = if matches!(event, Event::Erased) { Suspend::Erase } else { Suspend::All };
         if self.config.timing.suspend >= least {
@@ -81,6 +83,7 @@ impl Flash {
         work.is_suspended = false;
         self.calendar.add(work.event, work.span.end, id as u64);
         let operation = work.operation;
+        die.register = Register::EMPTY;
         die.switch_to(Some(operation), self.now);
     }
 }

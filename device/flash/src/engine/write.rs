@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::calendar::Event;
-use super::dies::Operation;
 use super::{Failure, Flash, Host, Request, Tag, page_of, part_of_page};
+use crate::cache::PageWrite;
 use crate::memory::OutOfMemory;
 use crate::store::Handle;
 use crate::units::{DieId, PAGE};
@@ -73,14 +73,16 @@ impl Flash {
             return self.release(tag, host);
         }
         self.flushing.push_back((self.cache.next_id(), tag));
-        self.cache.hurry();
+        self.hurry();
         self.end_flushes(host);
         self.feed_dies();
     }
 
     pub(super) fn arrive(&mut self, tag: Tag, host: &mut impl Host) {
         self.release(tag, host);
-        self.cache.transferred(self.arriving.pop_front().expect("a page was on its way"));
+        if let Some(entry) = self.arriving.pop_front().expect("a page was on its way") {
+            self.cache.transferred(entry);
+        }
         self.feed_dies();
     }
 
@@ -100,7 +102,7 @@ impl Flash {
             };
             let entry = self.cache.remove(id, &mut self.ftl.journal);
             self.ftl.stats.host_pages_written += 1;
-            self.ftl.stats.host_bytes_written += u64::from(entry.host_bytes);
+            self.ftl.stats.host_bytes_written += entry.host_bytes;
             if entry.outdated {
                 self.ftl.store.free(entry.data);
                 self.ftl.waste(die);
@@ -185,25 +187,30 @@ impl Flash {
         }
 
         let record = is_durable.then(|| self.ftl.journal.add(page, data));
-        let awaited = 1 + u8::from(stored.is_some());
-        let entry = self.cache.insert(
-            page,
-            data,
-            part.len() as u16,
-            through.then_some(tag),
-            record,
-            awaited,
-        );
+        let (lacks_rest, waiter) = (stored.is_some(), through.then_some(tag));
+        let bytes = if is_zero { 0 } else { part.len() as u64 };
+        self.enter_cache(tag, PageWrite { page, data, part, lacks_rest, waiter, record }, bytes);
+        Ok(more)
+    }
+
+    /// Puts a page into the cache, and so many bytes of it on the link.
+    #[inline(always)]
+    fn enter_cache(&mut self, tag: Tag, write: PageWrite, bytes: u64) {
+        let through = write.waiter.is_some();
+        let placed = self.cache.write(write, &mut self.ftl.journal, &mut self.ftl.store);
         self.slots[usize::from(tag)].pending += 1 + u32::from(through);
-        let (done, _) = self.from_host.book(self.now, if is_zero { 0 } else { part.len() as u64 });
+        let (done, _) = self.from_host.book(self.now, bytes);
         // Pages must arrive in order, even if the delay has just been lowered.
         self.last_arrival = self.last_arrival.max(done + self.config.timing.write_delay);
         self.calendar.add(Event::Arrived, self.last_arrival, tag.into());
-        self.arriving.push_back(entry);
-        if let Some(place) = stored {
-            self.enqueue(self.ftl.die_of(place), Operation::Merge(entry, place));
+        self.arriving.push_back(placed.is_awaited.then_some(placed.id));
+        if placed.is_new_and_held {
+            match self.config.cache.merge && !through {
+                true => self.hold(placed.id),
+                false => self.release_hold(placed.id),
+            }
         }
-        Ok(more)
+        if through { self.hurry() } else { self.release_old_holds() }
     }
 
     fn starved(&mut self, error: OutOfMemory) -> Failure {

@@ -8,6 +8,8 @@ use crate::units::{DieId, LogicalPage, PhysicalPage};
 
 /// A collection looks this many pages ahead for mappings to bring into the CPU's cache.
 const AHEAD: u32 = 32;
+/// About so many victims tell what the next will be like.
+pub(super) const RECENT_VICTIMS: u32 = 16;
 
 /// How badly a die needs to collect.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -49,7 +51,7 @@ impl Ftl {
     pub(crate) fn urgency(&self, die: DieId) -> Urgency {
         let die = &self.dies[die];
         match die.pool.len() {
-            free if free > self.layout.background => Urgency::None,
+            free if free > die.background => Urgency::None,
             _ if die.collectable == 0 && die.collection.victim.is_none() => Urgency::None,
             free if free > self.layout.forced => Urgency::Background,
             _ => Urgency::Forced,
@@ -65,6 +67,33 @@ impl Ftl {
         let still_valid =
             carried.iter().filter(|&&place| self.media.owner(place).is_some()).count();
         Some((carried.len() as u32, block.valid - still_valid as u32))
+    }
+
+    /// The valid pages that a victim has had of late.
+    pub(crate) fn usual_victim(&self) -> u32 {
+        self.recent_victims / RECENT_VICTIMS
+    }
+
+    /// Leaves the dies no collections but the forced ones.
+    pub(crate) fn lower_background_watermarks(&mut self) {
+        self.dies.iter_mut().for_each(|die| die.background = self.layout.forced);
+    }
+
+    pub(crate) fn restore_background_watermarks(&mut self) {
+        self.dies.iter_mut().for_each(|die| die.background = self.layout.background);
+    }
+
+    /// Whether the die's background watermark is lowered.
+    pub(crate) fn is_behind(&self, die: DieId) -> bool {
+        self.dies[die].background < self.layout.background
+    }
+
+    /// Raises a lowered watermark by one block, and collects up to it in no time and no counter.
+    pub(crate) fn catch_up_one_block(&mut self, die: DieId) {
+        let before = self.stats;
+        self.dies[die].background += 1;
+        self.collect_at_once(die, Urgency::Background);
+        self.stats = before.with_levels_of(&self.stats);
     }
 
     /// The program units that the die can take from the host before it is forced to collect.
@@ -149,6 +178,8 @@ impl Ftl {
         let block = &mut self.blocks[(first / self.layout.block_pages) as usize];
         assert_eq!(block.sealed, 1, "the policy chose a block that it was not given");
         block.sealed = 0;
+        self.recent_victims += block.valid;
+        self.recent_victims -= self.recent_victims / (RECENT_VICTIMS + 1);
         let die = &mut self.dies[die];
         die.collectable -= u32::from(block.valid <= threshold);
         die.collection.victim = Some(index);

@@ -47,6 +47,8 @@ enum Writer {
 
 struct Die {
     pool: Pool,
+    /// The layout's background watermark, or a lower one just after preconditioning.
+    background: u32,
     /// The pages left in each [`Writer`]'s open block.
     frontiers: [Range<u32>; 2],
     policy: Box<dyn VictimPolicy>,
@@ -60,6 +62,7 @@ impl Die {
     fn new(layout: &Layout, policy: victim::Constructor) -> Self {
         Self {
             pool: Pool::starting_at(0, layout.blocks),
+            background: layout.background,
             frontiers: [0..0, 0..0],
             policy: policy(layout.block_pages),
             collectable: 0,
@@ -92,6 +95,8 @@ pub(crate) struct Ftl {
     dies: Vec<Die>,
     /// Pages that the host has ever written: the time by which blocks age.
     age: u64,
+    /// A moving sum of the valid pages of the last few victims.
+    recent_victims: u32,
     /// Dies that had nothing to collect and now have.
     woken: Vec<DieId>,
 }
@@ -127,6 +132,7 @@ impl Ftl {
             blocks: LazyArray::new((layout.dies * layout.blocks) as usize, &budget)?,
             dies: (0..layout.dies).map(|_| Die::new(&layout, policy)).collect(),
             age: 0,
+            recent_victims: collect::RECENT_VICTIMS * layout.block_pages / 2,
             woken: Vec::new(),
             budget,
         })
@@ -151,8 +157,7 @@ impl Ftl {
     }
 
     pub(crate) fn reset_counters(&mut self) {
-        let Stats { valid_pages, used_pages, .. } = self.stats;
-        self.stats = Stats { valid_pages, used_pages, ..Stats::default() };
+        self.stats = Stats::default().with_levels_of(&self.stats);
     }
 
     /// The mean number of times that a block has been erased.

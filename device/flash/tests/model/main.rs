@@ -4,7 +4,9 @@ mod amplification;
 mod limits;
 mod power;
 mod simulation;
+mod small_io;
 mod state;
+mod steady;
 mod timing;
 mod wear;
 mod windows;
@@ -80,6 +82,14 @@ impl Rig {
         let (_, end, outcome) = self.wait();
         outcome.unwrap();
         (end - start).0
+    }
+
+    fn pass(&mut self, time: Nanos) {
+        let end = self.now + time;
+        while self.flash.next_deadline() <= end {
+            self.step();
+        }
+        self.now = end;
     }
 
     fn settle(&mut self) {

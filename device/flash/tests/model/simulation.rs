@@ -33,6 +33,8 @@ pub(crate) fn random_config(random: &mut fastrand::Rng) -> Config {
     config.cache.size = random.choice([0, 1, 8, 1024]).unwrap() * K4;
     config.cache.protected = random.u8(..4) == 0;
     config.cache.retain = random.choice([0.0, 0.0, 0.5, 0.99]).unwrap();
+    config.cache.merge = random.u8(..4) > 0;
+    config.timing.read_ahead = random.choice([0, 8 * K4]).unwrap();
     if random.u8(..4) == 0 {
         let timing = &mut config.timing;
         [timing.read, timing.program, timing.erase, timing.transfer] = [Nanos::ZERO; 4];

@@ -5,13 +5,13 @@ use flashrig_flash::{Location, Precondition, Suspend};
 
 use super::*;
 
-fn filled(config: &Config) -> Rig {
+pub(crate) fn filled(config: &Config) -> Rig {
     let mut rig = Rig::new(config);
     rig.flash.precondition(Precondition::Fill, 0, |_, _| {}).unwrap();
     rig
 }
 
-fn usual() -> Config {
+pub(crate) fn usual() -> Config {
     small(4, 32, 16, 1024)
 }
 
@@ -19,10 +19,10 @@ fn usual() -> Config {
 fn idle_reads() {
     let mut rig = filled(&usual());
     assert_eq!(rig.run(read(0, K4)), 57_280);
-    assert_eq!(rig.run(read(512, 512)), 56_160);
+    assert_eq!(rig.run(read(K4 + 512, 512)), 56_160);
     // Four dies sense together, and their pages take turns on the link.
-    assert_eq!(rig.run(read(0, 4 * K4)), 56_000 + 4 * 1280);
-    assert_eq!(rig.run(read(0, 5 * K4)), 1000 + 2 * 55_000 + 1280);
+    assert_eq!(rig.run(read(4 * K4, 4 * K4)), 56_000 + 4 * 1280);
+    assert_eq!(rig.run(read(8 * K4, 5 * K4)), 1000 + 2 * 55_000 + 1280);
     assert_eq!(rig.flash.stats().unmapped_reads, 0);
 }
 
@@ -198,7 +198,7 @@ fn a_read_suspends_an_erase() {
 #[test]
 fn a_reads_time_is_split_by_cause() {
     let mut rig = collecting(false);
-    (0..2).for_each(|tag| rig.submit(tag, read(15 * K4, K4), 0));
+    (0..2).for_each(|tag| rig.submit(tag, read((15 - u64::from(tag)) * K4, K4), 0));
     let parts = [(); 2].map(|()| rig.wait().0).map(|tag| rig.flash.read_time(tag));
     let parts =
         parts.map(|t| [t.firmware, t.queueing(), t.gc_wait, t.media, t.transfer].map(|n| n.0));
