@@ -1,11 +1,12 @@
 //! The options that describe the drives, which every command that has drives shares.
 
 use std::path::PathBuf;
+use std::sync::{Mutex, PoisonError};
 
 use clap::{ValueEnum, value_parser};
 use flashrig_firmware::profile::Builder;
 use flashrig_firmware::{Firmware, Profile};
-use flashrig_flash::Precondition;
+use flashrig_flash::{Bytes, Precondition};
 
 use crate::attachments::numbered;
 use crate::exit::wrong_input;
@@ -60,6 +61,10 @@ pub(crate) struct DriveOptions {
     /// The seed for everything random
     #[arg(long, value_name = "N", default_value_t = 0, help_heading = HEADING)]
     pub(crate) seed: u64,
+
+    /// The ways in which the drives differ from what these options ask for, as far as found.
+    #[arg(skip)]
+    notices: Mutex<Vec<String>>,
 }
 
 impl DriveOptions {
@@ -73,7 +78,8 @@ impl DriveOptions {
         let stored = self.state.as_deref().map(state::stored_profile).transpose()?.flatten();
         let source =
             self.profile.clone().or(self.overrides.base()).or(stored).unwrap_or("default".into());
-        let profile = self.overrides.apply_and_warn(Builder::load(source)?)?;
+        let (profile, notices) = self.overrides.apply(Builder::load(source)?)?;
+        notices.into_iter().for_each(|notice| self.notice(notice));
         self.command_log.as_deref().map(output::check_writable).transpose()?;
         self.start().check(profile.flash())?;
         Ok(profile)
@@ -93,10 +99,12 @@ impl DriveOptions {
         let open = |number| dir.as_ref().map_or(Ok(None), |dir| dir.open(number, profile));
         let folders = (0..self.drives).map(open).collect::<Result<Vec<_>, _>>()?;
         if folders.iter().any(Option::is_some) && self.start() != Precondition::None {
-            log::info!(
-                "--precondition applies to new drives only, not to those that --state holds"
+            self.notice(
+                "--precondition applies to new drives only, not to those that --state holds",
             );
         }
+        self.notice_unused_keys(profile, keep_data);
+        flashrig_flash::watch_host_memory();
         let build = |(number, folder): (u8, _)| {
             let serial = format!("{serial}-{number}");
             let age = |drive: &mut Firmware| {
@@ -118,12 +126,47 @@ impl DriveOptions {
             }
         };
         let mut drives = (0..).zip(folders).map(build).collect::<anyhow::Result<Vec<_>>>()?;
+        let (asked, mut sizes) = (profile.block_size(), drives.iter().map(Firmware::block_size));
+        if let Some(size) = sizes.find(|&size| size != asked) {
+            self.notice(format!(
+                "--state holds a drive that is formatted with blocks of {size} bytes, so \
+                 namespace.block_size={asked} does not apply"
+            ));
+        }
         let logs = self.command_log.iter().flat_map(|first| numbered(first, self.drives.into()));
         drives
             .iter_mut()
             .zip(logs)
             .try_for_each(|(drive, path)| command_log::start(drive, &path))?;
         Ok(drives)
+    }
+
+    /// Tells the user now, and keeps the notice for the result.
+    pub(crate) fn notice(&self, notice: impl Into<String>) {
+        let notice = notice.into();
+        log::warn!("{notice}");
+        self.notices.lock().unwrap_or_else(PoisonError::into_inner).push(notice);
+    }
+
+    pub(crate) fn notices(&self) -> Vec<String> {
+        self.notices.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    fn notice_unused_keys(&self, profile: &Profile, keep_data: bool) {
+        let (flash, cache) = (profile.flash(), &profile.flash().cache);
+        if flash.memory_reserve > 0 && (self.state.is_some() || !keep_data) {
+            self.notice("memory.reserve has no effect with --state or --no-data");
+        }
+        if cache.size == 0 && cache.protected {
+            self.notice("cache.protected has no effect, as cache.size is 0");
+        }
+        let unit = u64::from(flash.geometry.planes) * u64::from(flash.geometry.page_size);
+        if (1..unit).contains(&cache.size) {
+            let (unit, size) = (Bytes(unit), Bytes(cache.size));
+            self.notice(format!(
+                "the cache holds {unit}, not {size}, as a die programs that much at once"
+            ));
+        }
     }
 
     fn start(&self) -> Precondition {

@@ -88,9 +88,10 @@ pub(crate) fn serve(args: &Args) -> Outcome {
     }
     runner.run();
 
-    let stats = stats::of_runner(&mut runner);
-    if !args.child {
-        warnings::warn(&stats, &profile, &args.drive);
+    let mut stats = stats::of_runner(&mut runner);
+    match args.child {
+        true => stats["warnings"] = args.drive.notices().into(),
+        false => warnings::warn(&mut stats, &profile, &args.drive),
     }
     args.stats.as_deref().map(|path| output::save_json(&stats, path)).transpose()?;
     runner.drives().iter_mut().try_for_each(Firmware::close)?;

@@ -83,6 +83,9 @@ pub(crate) fn of_runner(runner: &mut Runner) -> Value {
         "p99": micros(timeliness.p99),
         "max": micros(timeliness.worst),
     });
+    let served = runner.drives().iter().map(Firmware::served);
+    let (commands, time) = served.fold((0, 0.0), |sum, it| (sum.0 + it.0, sum.1 + micros(it.1)));
+    stats["since_start"] = json!({"commands": commands, "latency_us": time});
     stats["early_completions"] = timeliness.early.into();
     stats["stops"] = timeliness.stops.into();
     stats["stopped_seconds"] = timeliness.stopped.as_secs_f64().into();

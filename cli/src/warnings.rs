@@ -1,28 +1,70 @@
 //! What the drives' counters say against a run's figures.
 
 use flashrig_firmware::Profile;
-use flashrig_flash::Nanos;
+use flashrig_flash::{Bytes, Nanos, PAGE};
 use serde_json::Value;
 
 use crate::drives::{DriveOptions, Start};
-use crate::stats::{counter, read_time, total};
+use crate::stats::{self, counter, total};
 
 /// A guest reads about this much of each drive by itself, looking for partitions and the like.
 const PROBING_READS: f64 = 500.0;
 /// Fewer commands than this are nobody's measurement of lateness or of writes.
 const FEW_COMMANDS: f64 = 1000.0;
+/// A warning is due when the start or the end of a run may change a figure by this share.
+const TOLERANCE: f64 = 0.05;
+/// The share of the writes that may be left in the cache, whose error adds to that one. Writing so
+/// many times the cache's size stays below it.
+const CACHE_TOLERANCE: f64 = TOLERANCE / 2.0;
+const ENOUGH_CACHES: u64 = 50;
+/// Where each die is in its round of writing and collecting matters until it has filled so many
+/// blocks.
+const FEWEST_BLOCKS: f64 = 5.0;
 
-/// Why the run's figures may mislead. Fewer than `noise` reads are a guest's own probing.
+/// What has sent the commands.
+#[derive(Clone, Copy)]
+pub(crate) enum Host {
+    /// It keeps so many commands in flight on each drive, and its result is their rate.
+    ClosedLoop {
+        depth: u16,
+    },
+    Trace,
+    Guest,
+}
+
+/// Why the run's figures may mislead.
 pub(crate) fn all(
     stats: &Value,
     profile: &Profile,
     options: &DriveOptions,
-    noise: f64,
+    host: Host,
 ) -> Vec<String> {
+    let (noise, few_writes) = match host {
+        Host::ClosedLoop { .. } => (0.0, 1.0),
+        Host::Trace => (0.0, FEW_COMMANDS),
+        Host::Guest => (PROBING_READS * f64::from(options.drives), FEW_COMMANDS),
+    };
+    let has_writes = total(stats, "writes") >= few_writes;
     let is_aged = matches!(options.precondition, Start::Steady);
-    let gc_would_show = !is_aged && profile.flash().timing.erase > Nanos::ZERO;
-    let no_gc = no_gc(stats).filter(|_| gc_would_show);
-    [unwritten(stats, noise), late(stats, noise), no_gc].into_iter().flatten().collect()
+    let has_collected = total(stats, "gc_pages_moved") + total(stats, "blocks_erased") > 0.0;
+    let gc_would_show =
+        profile.flash().timing.erase > Nanos::ZERO && profile.flash().gc.policy != "none";
+    let of_gc = match is_aged || has_collected {
+        _ if !gc_would_show || !has_writes => None,
+        true => {
+            few_collections(stats, profile, is_aged).or_else(|| unsteady(stats, profile, is_aged))
+        }
+        false => no_gc(stats),
+    };
+    let cached = cached(stats, profile).filter(|_| has_writes);
+    let all = [unwritten(stats, noise), late(stats, noise), too_short(stats, host), cached, of_gc];
+    all.into_iter().flatten().collect()
+}
+
+/// The notices of this process's drives, and those of a firmware process that has left `stats`.
+pub(crate) fn notices(stats: &Value, options: &DriveOptions) -> Vec<String> {
+    let of_child = stats["warnings"].as_array().into_iter().flatten().filter_map(Value::as_str);
+    options.notices().into_iter().chain(of_child.map(Into::into)).collect()
 }
 
 fn unwritten(stats: &Value, noise: f64) -> Option<String> {
@@ -38,8 +80,9 @@ fn unwritten(stats: &Value, noise: f64) -> Option<String> {
 
 /// Lateness matters if it adds a tenth to most commands, or doubles one in a hundred.
 fn late(stats: &Value, noise: f64) -> Option<String> {
-    let commands = total(stats, "reads") + total(stats, "writes");
-    let modelled = (read_time(stats, "total") + total(stats, "write_time_us")) / commands;
+    // Lateness covers the whole run, whatever has become of the counters.
+    let commands = counter(&stats["since_start"], "commands");
+    let modelled = counter(&stats["since_start"], "latency_us") / commands;
     let [p50, p99] = ["p50", "p99"].map(|key| counter(&stats["lateness_us"], key));
     // A debugger's short stops are in the tail, and no host keeps time to less than a microsecond.
     let is_tail_late = counter(stats, "stops") == 0.0 && p99 > modelled.max(20.0);
@@ -53,10 +96,83 @@ fn late(stats: &Value, noise: f64) -> Option<String> {
     })
 }
 
+/// A closed loop starts and ends with an empty queue, and p99 needs a hundred commands.
+fn too_short(stats: &Value, host: Host) -> Option<String> {
+    let Host::ClosedLoop { depth } = host else { return None };
+    let in_flight = f64::from(depth) * stats::drives(stats).len() as f64;
+    let (commands, needed) =
+        (total(stats, "reads") + total(stats, "writes"), (in_flight / TOLERANCE).max(100.0));
+    (1.0..needed).contains(&commands).then(|| {
+        format!(
+            "the run is too short for its rates and percentiles to mean much: it has {commands} \
+             commands, and needs {needed:.0} or more at this depth; raise --ios or --runtime"
+        )
+    })
+}
+
+/// Writes that have not reached the NAND have taken none of its time.
+fn cached(stats: &Value, profile: &Profile) -> Option<String> {
+    let (written, drained) = (total(stats, "bytes_written"), total(stats, "host_bytes_written"));
+    let size = Some(profile.flash().cache.size).filter(|&size| size > 0)?;
+    let merged = 1.0 - total(stats, "host_pages_written") * PAGE as f64 / drained;
+    if merged > 0.5 {
+        return Some(format!(
+            "{:.0}% of the written bytes were overwritten in the write cache, and never reached the \
+             flash; to measure that, spread the writes over more than the cache's {}, or \
+             --set cache.merge=false",
+            100.0 * merged,
+            Bytes(size)
+        ));
+    }
+    let left = 1.0 - drained / written;
+    (left > CACHE_TOLERANCE).then(|| {
+        format!(
+            "{:.0}% of the written bytes were still in the write cache at the end, which flatters \
+             the rate of writes; write {} or more",
+            100.0 * left,
+            Bytes(ENOUGH_CACHES * size * stats::drives(stats).len() as u64)
+        )
+    })
+}
+
+/// The bytes of a block, with all planes.
+fn block_bytes(profile: &Profile) -> f64 {
+    let geometry = &profile.flash().geometry;
+    f64::from(geometry.planes) * f64::from(geometry.pages) * f64::from(geometry.page_size)
+}
+
+fn few_collections(stats: &Value, profile: &Profile, is_aged: bool) -> Option<String> {
+    let needed = FEWEST_BLOCKS * total(stats, "dies") * block_bytes(profile);
+    let written =
+        total(stats, "bytes_written").max(total(stats, "host_pages_written") * PAGE as f64);
+    (is_aged && written < needed).then(|| {
+        format!(
+            "the run is too short to show the steady state of garbage collection: it wrote {}, and \
+             needs {} or more, which is {FEWEST_BLOCKS} blocks for each die",
+            Bytes(written as u64),
+            Bytes(needed as u64)
+        )
+    })
+}
+
+/// In steady state, a drive erases as much as it programs.
+fn unsteady(stats: &Value, profile: &Profile, is_aged: bool) -> Option<String> {
+    let programmed: f64 = stats::drives(stats).iter().map(stats::pages_programmed).sum();
+    let erased = total(stats, "blocks_erased") * block_bytes(profile) / (programmed * PAGE as f64);
+    (programmed > 0.0 && (erased - 1.0).abs() > TOLERANCE).then(|| {
+        format!(
+            "the drive was not in steady state, as it erased {:.0}% of what it programmed, so write \
+             amplification is {} than in a long run; {}",
+            100.0 * erased,
+            if erased < 1.0 { "lower" } else { "higher" },
+            if is_aged { "write for longer" } else { "start a new drive from --precondition steady" }
+        )
+    })
+}
+
 fn no_gc(stats: &Value) -> Option<String> {
     let (reads, writes) = (total(stats, "reads"), total(stats, "writes"));
-    let has_collected = total(stats, "gc_pages_moved") + total(stats, "blocks_erased") > 0.0;
-    (writes >= FEW_COMMANDS.max(reads / 100.0) && !has_collected).then(|| {
+    (writes >= FEW_COMMANDS.max(reads / 100.0)).then(|| {
         format!(
             "the writes never reached garbage collection, as {:.0}% of the blocks are still free, \
              so these are a fresh drive's figures; for a used drive's, use --precondition steady",
@@ -65,11 +181,12 @@ fn no_gc(stats: &Value) -> Option<String> {
     })
 }
 
-/// Ends the service of a guest with [`all`] of them.
-pub(crate) fn warn(stats: &Value, profile: &Profile, options: &DriveOptions) {
-    let noise = PROBING_READS * f64::from(options.drives);
-    all(stats, profile, options, noise).iter().for_each(|warning| log::warn!("{warning}"));
+/// Ends the service of a guest with [`all`] of them, and adds them to `stats` after the notices.
+pub(crate) fn warn(stats: &mut Value, profile: &Profile, options: &DriveOptions) {
+    let warnings = all(stats, profile, options, Host::Guest);
+    warnings.iter().for_each(|warning| log::warn!("{warning}"));
     note_stops(stats);
+    stats["warnings"] = [notices(stats, options), warnings].concat().into();
 }
 
 pub(crate) fn note_stops(stats: &Value) {
@@ -87,9 +204,11 @@ mod tests {
     #[test]
     fn lateness_is_judged_beside_the_modelled_latency() {
         let warns = |reads: f64, modelled: f64, (p50, p99): (f64, f64), stops: u32| {
-            let drive = json!({"reads": reads, "read_time_us": {"total": reads * modelled}});
-            let lateness = json!({"p50": p50, "p99": p99});
-            late(&json!({"drives": [drive], "lateness_us": lateness, "stops": stops}), 500.0)
+            let (served, lateness) = (
+                json!({"commands": reads, "latency_us": reads * modelled}),
+                json!({"p50": p50, "p99": p99}),
+            );
+            late(&json!({"since_start": served, "lateness_us": lateness, "stops": stops}), 500.0)
                 .is_some_and(|warning| warning.contains("--slowdown"))
         };
         assert!(warns(1e4, 57.0, (8.0, 9.0), 0) && warns(1e4, 57.0, (0.2, 900.0), 0));

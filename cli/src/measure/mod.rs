@@ -8,10 +8,11 @@ mod timeline;
 use std::path::PathBuf;
 use std::time::Instant;
 
-use anyhow::bail;
+use anyhow::anyhow;
 use clap::ValueEnum;
 use flashrig_drive::{Clock, Drive, Driver, RealClock, Shape, VirtualClock};
 use flashrig_firmware::{Firmware, Profile};
+use flashrig_flash::OutOfMemory;
 use flashrig_images::RunDir;
 use flashrig_workload::{Load, Report};
 
@@ -22,6 +23,7 @@ use crate::attachments::{Attachment, nvme::Nvme, strings};
 use crate::drives::{self, DriveOptions};
 use crate::exit::{Explained, Outcome};
 use crate::firmware_process::{FirmwareProcess, joined};
+use crate::warnings::Host;
 use crate::{output, stats, warnings};
 
 /// Something that submits commands, to any drives on any clock.
@@ -33,6 +35,11 @@ pub(crate) trait Workload {
         clock: &mut impl Clock,
         timeline: bool,
     ) -> anyhow::Result<Report>;
+
+    /// What kind of host it is, on drives that take so many commands at once.
+    fn host(&self, _depth: u16) -> Host {
+        Host::Trace
+    }
 }
 
 impl Workload for Load {
@@ -44,6 +51,10 @@ impl Workload for Load {
     ) -> anyhow::Result<Report> {
         self.timeline = timeline;
         Ok(self.run(drives, clock)?)
+    }
+
+    fn host(&self, depth: u16) -> Host {
+        Host::ClosedLoop { depth }
     }
 }
 
@@ -89,14 +100,32 @@ impl Options {
         self.check_report()?;
         let mut measured = match self.clock {
             Time::Virtual => {
+                if self.drive.threads > 1 {
+                    self.drive.notice("--threads has no effect in virtual time");
+                }
                 let firmware = self.drive.build(profile, drives::SERIAL, !self.no_data)?;
-                in_virtual_time(firmware, shape, workload, self.report.is_some())?
+                let measured = in_virtual_time(firmware, shape, workload, self.report.is_some());
+                measured.map_err(|error| self.with_advice(error))?
             }
             Time::Real => self.in_real_time(profile, shape, workload)?,
         };
-        measured.warnings.extend(warnings::all(&measured.stats, profile, &self.drive, 0.0));
+        measured.notices = warnings::notices(&measured.stats, &self.drive);
+        measured.warnings.extend(warnings::all(
+            &measured.stats,
+            profile,
+            &self.drive,
+            measured.host,
+        ));
         measured.profile = Some(profile.clone());
         Ok(measured)
+    }
+
+    fn with_advice(&self, error: anyhow::Error) -> anyhow::Error {
+        let can_drop_data = !self.no_data && self.drive.state.is_none();
+        match error.is::<OutOfMemory>() && can_drop_data {
+            true => anyhow!("{error}; --no-data needs far less"),
+            false => error,
+        }
     }
 
     /// Fails now rather than after the run.
@@ -159,7 +188,8 @@ pub(crate) fn timed(
 ) -> anyhow::Result<Measured> {
     let start = Instant::now();
     let report = workload.drive(drives, &mut clock, timeline)?;
-    Ok(Measured::new(report, start.elapsed()))
+    let depth = drives.first().map_or(1, |drive| drive.info().depth);
+    Ok(Measured::new(report, workload.host(depth), start.elapsed()))
 }
 
 pub(crate) fn in_virtual_time(
@@ -172,7 +202,7 @@ pub(crate) fn in_virtual_time(
     let mut drives = firmware.into_iter().map(attach).collect::<anyhow::Result<Vec<_>>>()?;
     let measured = timed(workload, &mut drives, VirtualClock::default(), timeline)?;
     if let Some(error) = drives.iter().find_map(|drive| drive.firmware().out_of_memory()) {
-        bail!("{error}; --no-data needs far less");
+        return Err(error.into());
     }
     let stats = stats::of_drives(drives.iter().map(Sampled::firmware));
     Ok(Measured { stats, samples: drives.into_iter().map(Sampled::finish).collect(), ..measured })

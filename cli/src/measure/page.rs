@@ -15,7 +15,7 @@ pub(super) fn of_run(title: &str, measured: &Measured, options: &Options) -> Pag
         (true, Time::Virtual) => "Measured in virtual time, which the seed repeats exactly.",
         (true, Time::Real) => "Measured on the host's clock, with the firmware in another process.",
     });
-    for warning in &measured.warnings {
+    for warning in measured.all_warnings() {
         page.warning(warning);
     }
     summary(&mut page, measured);

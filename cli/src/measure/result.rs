@@ -8,6 +8,7 @@ use serde_json::{Map, Value, json};
 
 use super::sampling::Samples;
 use crate::stats::{self, micros};
+use crate::warnings::Host;
 
 const QUANTILES: [(&str, f64); 4] =
     [("p50", 0.5), ("p99", 0.99), ("p999", 0.999), ("p9999", 0.9999)];
@@ -20,8 +21,11 @@ pub(crate) struct Measured {
     pub(crate) stats: Value,
     /// Why the figures may mislead.
     pub(crate) warnings: Vec<String>,
+    /// How the drives differ from what was asked for. The user has been told of these before.
+    pub(super) notices: Vec<String>,
     /// The workload's own facts: further keys of the JSON, and a table on the page.
     pub(crate) more: Map<String, Value>,
+    pub(super) host: Host,
     pub(super) wall: Duration,
     pub(super) profile: Option<Profile>,
     pub(super) samples: Vec<Samples>,
@@ -37,7 +41,7 @@ pub(super) fn latency_json(latencies: &Latencies) -> Value {
 }
 
 impl Measured {
-    pub(super) fn new(report: Report, wall: Duration) -> Self {
+    pub(super) fn new(report: Report, host: Host, wall: Duration) -> Self {
         let failures = report.first_error.map(|status| {
             format!(
                 "{} of {} commands failed, the first with {status:?}; \
@@ -46,7 +50,21 @@ impl Measured {
             )
         });
         let (stats, warnings) = (Value::Null, Vec::from_iter(failures));
-        Self { report, stats, warnings, more: Map::new(), wall, profile: None, samples: Vec::new() }
+        Self {
+            report,
+            stats,
+            warnings,
+            notices: Vec::new(),
+            more: Map::new(),
+            host,
+            wall,
+            profile: None,
+            samples: Vec::new(),
+        }
+    }
+
+    pub(super) fn all_warnings(&self) -> impl Iterator<Item = &String> {
+        self.notices.iter().chain(&self.warnings)
     }
 
     pub(super) fn has_counters(&self) -> bool {
@@ -80,7 +98,7 @@ impl Measured {
             "utilisation": self.has_counters().then(|| self.utilisation()),
             "read_latency_us": latency_json(&report.reads),
             "write_latency_us": latency_json(&report.writes),
-            "warnings": self.warnings,
+            "warnings": Vec::from_iter(self.all_warnings()),
         });
         for (key, value) in &self.more {
             json[key] = value.clone();

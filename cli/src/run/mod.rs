@@ -205,9 +205,9 @@ pub(crate) fn run(args: &Args) -> Outcome {
     });
 
     // The counters are worth having even if the guest failed or was cut short.
-    let ended = firmware.finish(|| watch.check_signals());
-    if let Ok(ended) = &ended {
-        warnings::warn(&ended.stats, &profile, &args.drive);
+    let mut ended = firmware.finish(|| watch.check_signals());
+    if let Ok(ended) = &mut ended {
+        warnings::warn(&mut ended.stats, &profile, &args.drive);
         args.stats.as_deref().map(|path| output::save_json(&ended.stats, path)).transpose()?;
     }
     if let Some(gdb) = gdb {

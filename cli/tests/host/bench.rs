@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use crate::common::*;
 
-fn bench(args: &str) -> Value {
+pub(crate) fn bench(args: &str) -> Value {
     run(&mut flashrig(&format!("bench --json {args}"))).json()
 }
 
@@ -119,4 +119,54 @@ fn a_printed_profile_can_be_edited_and_used() {
     std::fs::write(&file, text.replace("\"200us\"", "\"300us\"")).unwrap();
     let result = bench(&format!("--profile {} --rw write --ios 5", file.path().display()));
     assert_eq!(result["write_latency_us"]["p50"], 300.1);
+}
+
+#[test]
+fn small_sequential_reads_are_no_slower_than_random_ones() {
+    for (profile, size) in
+        [("p3700", "4k"), ("p3700", "512"), ("970-pro", "4k"), ("default", "512")]
+    {
+        let drive = format!("--profile {profile} --capacity 2GiB --precondition fill --no-data");
+        let [sequential, random] =
+            ["read", "randread"].map(|pattern| {
+                number(
+                    &bench(&format!("{drive} --rw {pattern} --bs {size} --iodepth 32 --ios 20000"))
+                        ["iops"],
+                )
+            });
+        assert!(sequential >= random, "{profile} at {size}: {sequential} against {random}");
+    }
+}
+
+#[test]
+fn small_sequential_writes_amplify_only_without_merging() {
+    let load = "--capacity 512MiB --precondition fill --rw write --bs 512 --ios 16000";
+    let amplification = |more| bench(&format!("{load} {more}"))["write_amplification"].take();
+    assert_eq!(["", "--iodepth 32", "--set cache.merge=false"].map(amplification), [1.0, 1.0, 8.0]);
+}
+
+/// Requires 100,000 writes to give what forty times as many do, with no warning.
+fn assert_steady(drive: &str) {
+    let load = "--precondition steady --rw randwrite --iodepth 32 --no-data";
+    let [short, long] =
+        [100_000, 4_000_000].map(|ios| bench(&format!("{drive} {load} --ios {ios}")));
+    for key in ["write_amplification", "iops"] {
+        let (short, long) = (number(&short[key]), number(&long[key]));
+        assert!((short / long - 1.0).abs() < 0.05, "{drive}: {key} is {short} for {long}");
+    }
+    assert_eq!(short["warnings"], serde_json::json!([]));
+}
+
+#[test]
+fn a_short_run_is_steady() {
+    assert_steady("--capacity 8GiB");
+}
+
+mod long {
+    #[test]
+    fn a_short_run_is_steady_on_a_large_drive_and_on_other_profiles() {
+        ["--capacity 100GiB", "--profile femu", "--profile ioda", "--profile 970-pro"]
+            .into_iter()
+            .for_each(super::assert_steady);
+    }
 }

@@ -1,6 +1,7 @@
 //! The commands that need no VM.
 
 mod bench;
+mod command_log;
 #[path = "../common/mod.rs"]
 mod common;
 mod control;
@@ -20,4 +21,5 @@ mod tcp;
 mod top;
 mod tw;
 mod vhost_user;
+mod warnings;
 mod wrong_input;

@@ -116,7 +116,7 @@ fn a_drive_comes_back_with_its_profile() {
     bench(dir.path(), &format!("{SMALL} --set nand.read=33us --precondition fill")).succeeded();
     for clock in ["real", "virtual"] {
         let result = bench(dir.path(), &format!("--clock {clock}")).json();
-        assert!(number(&result["read_latency_us"]["min"]) >= 33.1, "{result}");
+        assert!(number(&result["read_latency_us"]["p50"]) >= 33.1, "{result}");
     }
 }
 

@@ -57,6 +57,7 @@ impl Runner {
 
     /// Likewise, with the drives shared out in their order among up to so many threads.
     pub fn with_threads(drives: Vec<Firmware>, slowdown: u32, threads: usize) -> io::Result<Self> {
+        flashrig_flash::watch_host_memory();
         let (clock, threads) =
             (Clock::new(Instant::now(), slowdown.max(1)), threads.min(drives.len()).max(1));
         let share = |thread| thread * drives.len() / threads..(thread + 1) * drives.len() / threads;

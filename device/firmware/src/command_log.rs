@@ -30,25 +30,93 @@ pub struct CommandRecord {
     pub read_time: Option<ReadTime>,
 }
 
+/// What [`Firmware::log_commands_within`] tells its sink.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub enum LogEvent<'a> {
+    /// The records of the next command in the order of arrival.
+    Next(&'a [CommandRecord]),
+    /// The next command is still in service, and is passed over. Its records belong here.
+    Gap {
+        /// Counts the gaps, from 0.
+        number: u64,
+    },
+    /// The records of a command that was passed over.
+    Filled {
+        /// That of its gap.
+        number: u64,
+        /// One, or one for each range of a trim.
+        records: &'a [CommandRecord],
+    },
+}
+
 struct Entry {
+    tag: Tag,
     record: CommandRecord,
     /// A trim's ranges.
     ranges: Vec<Range<u64>>,
     has_ended: bool,
 }
 
+impl Entry {
+    fn with_records(self, take: impl FnOnce(&[CommandRecord])) {
+        let Self { record, ranges, .. } = self;
+        if ranges.is_empty() {
+            return take(&[record]);
+        }
+        let records = ranges.into_iter().map(|range| CommandRecord { range, ..record.clone() });
+        take(&Vec::from_iter(records));
+    }
+}
+
+/// Where a tag's entry is.
+#[derive(Default)]
+enum Place {
+    #[default]
+    Nowhere,
+    /// In the queue, by the count of all that have entered it.
+    Queued(u64),
+    /// Passed over, with the number of its gap.
+    Passed(u64, Box<Entry>),
+}
+
 pub(crate) struct CommandLog {
-    sink: Box<dyn FnMut(&CommandRecord) + Send>,
+    sink: Box<dyn FnMut(LogEvent) + Send>,
     /// From the oldest command in service to the newest. `first` counts those before.
     entries: VecDeque<Entry>,
     first: u64,
-    /// Each tag's entry, by that count.
-    places: Vec<Option<u64>>,
+    /// The most entries in that queue.
+    limit: usize,
+    gaps: u64,
+    /// By tag.
+    places: Vec<Place>,
 }
 
 impl CommandLog {
     fn entry(&mut self, tag: Tag) -> Option<&mut Entry> {
-        self.places[usize::from(tag)].map(|place| &mut self.entries[(place - self.first) as usize])
+        match &mut self.places[usize::from(tag)] {
+            Place::Nowhere => None,
+            Place::Queued(place) => Some(&mut self.entries[(*place - self.first) as usize]),
+            Place::Passed(_, entry) => Some(entry),
+        }
+    }
+
+    /// Hands over the entries that nothing is before, and passes over those that hold up too many.
+    fn advance(&mut self) {
+        while let Some(entry) = self.entries.front()
+            && (entry.has_ended || self.entries.len() > self.limit)
+        {
+            let entry = self.entries.pop_front().expect("it is there");
+            self.first += 1;
+            if entry.has_ended {
+                entry.with_records(|records| (self.sink)(LogEvent::Next(records)));
+            } else {
+                (self.sink)(LogEvent::Gap { number: self.gaps });
+                let tag = usize::from(entry.tag);
+                self.places[tag] = Place::Passed(self.gaps, Box::new(entry));
+                self.gaps += 1;
+            }
+        }
     }
 
     pub(crate) fn trims(&mut self, tag: Tag, ranges: impl Iterator<Item = Range<u64>>) {
@@ -68,17 +136,10 @@ impl CommandLog {
         let Some(Entry { record, has_ended, .. }) = self.entry(tag) else { return };
         (record.latency, record.status) = (at.max(record.arrived) - record.arrived, status);
         (record.read_time, *has_ended) = (read_time, true);
-        self.places[usize::from(tag)] = None;
-        while self.entries.front().is_some_and(|entry| entry.has_ended) {
-            let Entry { record, ranges, .. } = self.entries.pop_front().expect("it is there");
-            self.first += 1;
-            if ranges.is_empty() {
-                (self.sink)(&record);
-            }
-            ranges
-                .into_iter()
-                .for_each(|range| (self.sink)(&CommandRecord { range, ..record.clone() }));
+        if let Place::Passed(number, entry) = std::mem::take(&mut self.places[usize::from(tag)]) {
+            entry.with_records(|records| (self.sink)(LogEvent::Filled { number, records }));
         }
+        self.advance();
     }
 }
 
@@ -91,10 +152,31 @@ impl Drop for CommandLog {
 }
 
 impl Firmware {
-    /// Tells `sink` of each I/O command from now on, once it and all before it have ended.
-    pub fn log_commands(&mut self, sink: impl FnMut(&CommandRecord) + Send + 'static) {
-        let (entries, places) = (VecDeque::new(), vec![None; self.tags()]);
-        self.command_log = Some(CommandLog { sink: Box::new(sink), entries, first: 0, places });
+    /// Tells `sink` of each I/O command from now on, once it and all before it have ended. So all
+    /// that follow a delayed command wait in memory; [`Self::log_commands_within`] bounds that.
+    pub fn log_commands(&mut self, mut sink: impl FnMut(&CommandRecord) + Send + 'static) {
+        self.log_commands_within(usize::MAX, move |event| {
+            if let LogEvent::Next(records) = event {
+                records.iter().for_each(&mut sink);
+            }
+        });
+    }
+
+    /// Like [`Self::log_commands`], but keeps at most `limit` commands waiting. A command that
+    /// would hold up more leaves a gap, which is filled when it ends.
+    pub fn log_commands_within(
+        &mut self,
+        limit: usize,
+        sink: impl FnMut(LogEvent) + Send + 'static,
+    ) {
+        self.command_log = Some(CommandLog {
+            sink: Box::new(sink),
+            entries: VecDeque::new(),
+            first: 0,
+            limit,
+            gaps: 0,
+            places: std::iter::repeat_with(Place::default).take(self.tags()).collect(),
+        });
     }
 
     #[cold]
@@ -107,7 +189,8 @@ impl Firmware {
         let (arrived, latency, status) = (self.now, Nanos::ZERO, Status::SUCCESS);
         let record =
             CommandRecord { arrived, latency, queue, command, range, status, read_time: None };
-        log.places[usize::from(tag)] = Some(log.first + log.entries.len() as u64);
-        log.entries.push_back(Entry { record, ranges: Vec::new(), has_ended: false });
+        log.places[usize::from(tag)] = Place::Queued(log.first + log.entries.len() as u64);
+        log.entries.push_back(Entry { tag, record, ranges: Vec::new(), has_ended: false });
+        log.advance();
     }
 }

@@ -66,6 +66,12 @@ impl Firmware {
         log
     }
 
+    /// The reads and writes since the start, and the sum of their modelled latencies. Resetting the
+    /// counters changes neither.
+    pub fn served(&self) -> (u64, Nanos) {
+        self.health.served()
+    }
+
     /// Sets the counters to zero. SMART's go on.
     pub fn reset_counters(&mut self) {
         self.flash.reset_counters();

@@ -61,6 +61,8 @@ pub(crate) struct Health {
     pub(crate) write_time: Nanos,
     /// The dies' time in GC when the counters were last reset.
     pub(crate) gc_before: Nanos,
+    /// The reads and writes before that, and the sum of their latencies.
+    served_before: (u64, Nanos),
     pub(crate) errors: u64,
     /// Newest first.
     pub(crate) error_log: VecDeque<ErrorEntry>,
@@ -91,11 +93,18 @@ impl Health {
         }
     }
 
+    /// The reads and writes of this process, and the sum of their latencies.
+    pub(crate) fn served(&self) -> (u64, Nanos) {
+        let (commands, time) = self.served_before;
+        (commands + self.reads + self.writes, time + self.read_time.total + self.write_time)
+    }
+
     pub(crate) fn reset_counters(&mut self) {
         let Lifetime { busy_nanos, powered_nanos, .. } = self.earlier;
         *self = Self {
             earlier: Lifetime { busy_nanos, powered_nanos, ..self.lifetime(Nanos::ZERO) },
             error_log: std::mem::take(&mut self.error_log),
+            served_before: self.served(),
             busy: self.busy,
             busy_since: self.busy_since,
             ..Self::default()

@@ -24,7 +24,7 @@ pub mod profile;
 mod service;
 mod transport;
 
-pub use command_log::CommandRecord;
+pub use command_log::{CommandRecord, LogEvent};
 pub use counters::Stats;
 pub use firmware::{Firmware, Port};
 pub use pcie::{Bus, Pcie, SharedMemory, Unmapped};

@@ -11,9 +11,11 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use crc_fast::{CrcAlgorithm::Crc32Iscsi, Digest, crc32_iscsi};
 use rustix::fs::{FallocateFlags, fallocate};
+use rustix::io::Errno;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use crate::config::{Config, Geometry};
+use crate::units::Bytes;
 
 const MAGIC: [u8; 8] = *b"flashrig";
 const VERSION: u32 = 1;
@@ -168,9 +170,35 @@ impl Folder {
         let mut header = self.header();
         let old = header.lengths[area as usize];
         if bytes > old {
-            fallocate(self.file(area), FallocateFlags::empty(), old, bytes - old)?;
+            take_space(self.file(area), old..bytes)?;
             header.lengths[area as usize] = bytes;
             self.write_header(&mut header)?;
+        }
+        Ok(())
+    }
+
+    /// Takes the disk space for all that is in use. A copy of a folder may have holes, or share its
+    /// blocks with the original. Even reading a hole through a mapping can need space.
+    pub(crate) fn fill_holes(&self) -> Result<(), StateError> {
+        let lengths = self.header().lengths;
+        for (area, file) in self.files.iter().enumerate().filter(|it| lengths[it.0] > 0) {
+            let path = self.path.join(NAMES[area]);
+            match take_space(file, 0..lengths[area]) {
+                // Such a disk can hold a drive that does not grow.
+                Ok(()) | Err(Errno::OPNOTSUPP) => {}
+                Err(cause @ (Errno::NOSPC | Errno::DQUOT)) => {
+                    let message = format!(
+                        "it is a sparse copy, and its disk cannot hold all {}: {cause}; \
+                         free some space there, or move the folder",
+                        Bytes(lengths.iter().sum())
+                    );
+                    return Err(StateError::Io {
+                        path,
+                        cause: io::Error::new(cause.kind(), message),
+                    });
+                }
+                Err(cause) => return Err(StateError::Io { path, cause: cause.into() }),
+            }
         }
         Ok(())
     }
@@ -223,6 +251,17 @@ impl Folder {
     fn write_header(&self, header: &mut Header) -> io::Result<()> {
         header.checksum = header.own_checksum();
         self.header_file.write_all_at(header.as_bytes(), 0)
+    }
+}
+
+/// Gives a range of a file blocks of its own.
+fn take_space(file: &File, range: Range<u64>) -> Result<(), Errno> {
+    let length = range.end - range.start;
+    fallocate(file, FallocateFlags::empty(), range.start, length)?;
+    // File systems that cannot share blocks, or cannot take that back, refuse this.
+    match fallocate(file, FallocateFlags::UNSHARE_RANGE, range.start, length) {
+        Err(Errno::OPNOTSUPP | Errno::INVAL) => Ok(()),
+        outcome => outcome,
     }
 }
 

@@ -9,6 +9,7 @@ mod config;
 mod engine;
 mod folder;
 mod ftl;
+mod host_memory;
 mod journal;
 mod memory;
 mod precondition;
@@ -21,6 +22,7 @@ pub use config::{CacheConfig, Config, ConfigError, GcConfig, Geometry, Suspend, 
 pub use engine::{DieStatus, Failure, Flash, Host, Location, Permit, PowerCut, Request, Tag};
 pub use folder::{Area, Folder, StateError};
 pub use ftl::victim::victim_policies;
+pub use host_memory::watch_host_memory;
 pub use memory::OutOfMemory;
 pub use precondition::{Precondition, PreconditionError};
 pub use stats::{ReadTime, Stats};

@@ -7,20 +7,18 @@
 
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
-use std::path::Path;
 use std::sync::Arc;
-use std::{fmt, fs, io};
+use std::{fmt, io};
 
 use memmap2::{Advice, MmapMut, MmapOptions};
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::folder::{Area, Folder};
+use crate::host_memory;
 use crate::units::Bytes;
 
 /// The host is asked once for this much.
 const GRANT: u64 = 16 << 20;
-/// Left for the guest, and for the rest of this process.
-const MARGIN: u64 = 64 << 20;
 
 /// The host cannot hold more of the drive, in its memory or in the drive's folder.
 #[derive(Clone, Copy, Debug)]
@@ -107,7 +105,7 @@ impl Budget {
     /// Checks that `bytes` more can be had.
     #[cold]
     pub(crate) fn expect(&mut self, bytes: u64) -> Result<(), OutOfMemory> {
-        let room = available().saturating_sub(MARGIN).min(self.limit - self.held);
+        let room = host_memory::room(bytes.max(GRANT)).min(self.limit - self.held);
         if bytes > room {
             let is_limited = bytes > self.limit - self.held;
             return Err(OutOfMemory { is_limited, ..self.refusal(bytes) });
@@ -124,39 +122,6 @@ impl Budget {
     pub(crate) fn refusal(&self, wanted: u64) -> OutOfMemory {
         OutOfMemory { held: self.held, wanted, on_disk: None, is_limited: false, is_reserve: false }
     }
-}
-
-/// What the machine and this process's control groups can still give.
-fn available() -> u64 {
-    let read = |path: &Path| fs::read_to_string(path).unwrap_or_default();
-    let mut least =
-        field(&read("/proc/meminfo".as_ref()), "MemAvailable:").map_or(u64::MAX, |kib| kib * 1024);
-    for line in read("/proc/self/cgroup".as_ref()).lines() {
-        let (root, limit, used, cache) = match line.split(':').nth(1) {
-            Some("") => ("/sys/fs/cgroup", "memory.max", "memory.current", "inactive_file"),
-            Some("memory") => (
-                "/sys/fs/cgroup/memory",
-                "memory.limit_in_bytes",
-                "memory.usage_in_bytes",
-                "total_inactive_file",
-            ),
-            _ => continue,
-        };
-        let own = Path::new(root).join(line.split_once(":/").map_or("", |(_, path)| path));
-        for group in own.ancestors().take_while(|group| group.starts_with(root)) {
-            let number = |file| read(&group.join(file)).trim().parse::<u64>().ok();
-            if let Some(limit) = number(limit).filter(|&limit| limit < 1 << 60) {
-                let cached = field(&read(&group.join("memory.stat")), cache).unwrap_or(0);
-                least = least.min((limit + cached).saturating_sub(number(used).unwrap_or(0)));
-            }
-        }
-    }
-    least
-}
-
-/// The number after `name` on the line that starts with it.
-fn field(text: &str, name: &str) -> Option<u64> {
-    text.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().next()?.parse().ok())
 }
 
 /// Starts to bring a value into the CPU's cache.

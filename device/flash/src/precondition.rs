@@ -68,10 +68,15 @@ impl Flash {
         state.check(self.config())?;
         let ftl = &mut self.ftl;
         let (logical, raw) = (ftl.layout.logical_pages, u64::from(ftl.layout.raw_pages()));
+        // A drive that has just moved to another watermark collects unevenly for a while. So it ages
+        // half way between the two, and its last writes take it down to the forced one.
+        let Layout { forced, background, block_pages, .. } = ftl.layout;
+        let above_forced = (background - forced) / 2;
+        let aged = u64::from(logical) + 2 * raw;
         let total = match state {
             Precondition::None => return Ok(()),
             Precondition::Fill => u64::from(logical),
-            Precondition::Steady => u64::from(logical) + 2 * raw,
+            Precondition::Steady => aged + u64::from(above_forced * block_pages * ftl.layout.dies),
         };
         assert_eq!(ftl.stats.used_pages, 0, "only a new drive can be preconditioned");
         ftl.budget.expect(u64::from(logical) * METADATA_BYTES)?;
@@ -80,13 +85,18 @@ impl Flash {
         let mut coming = [(); AHEAD].map(|()| LogicalPage(random.u32(..logical)));
         let (dies, unit) = (ftl.layout.dies as DieId, u64::from(ftl.layout.unit_pages));
         let mut die = dies - 1;
+        if state == Precondition::Steady {
+            ftl.set_background_watermarks(forced + above_forced);
+        }
         for written in 0..total.next_multiple_of(unit) {
             if written % PAGES_PER_REPORT == 0 {
                 progress(written, total);
             }
             if written % unit == 0 {
                 ftl.stay_backed()?;
-                die = ftl.make_room_at_once(die);
+                let is_ageing = (logical.into()..aged).contains(&written);
+                let urgency = if is_ageing { Urgency::Background } else { Urgency::Forced };
+                die = ftl.make_room_at_once(die, urgency);
             }
             if written < u64::from(logical) {
                 ftl.reserve(LogicalPage(written as u32))?;
@@ -124,7 +134,7 @@ fn stagger(ftl: &mut Ftl, random: &mut fastrand::Rng) -> Result<(), OutOfMemory>
     for (rank, die) in (0..).zip(order) {
         for _ in 0..rank * u64::from(block_pages / unit_pages) / u64::from(dies) {
             ftl.stay_backed()?;
-            let die = ftl.make_room_at_once(die + dies as DieId - 1);
+            let die = ftl.make_room_at_once(die + dies as DieId - 1, Urgency::Forced);
             for _ in 0..unit_pages {
                 ftl.write(die, LogicalPage(random.u32(..logical_pages)), Handle::ZEROS);
             }

@@ -23,3 +23,12 @@ flashrig bench --capacity 64MiB --rw write --ios 10000 --state /mnt 2>error || s
 ((status == 1))
 grep -q 'state folder cannot grow.*No space left' error
 flashrig bench --rw read --ios 100 --state /mnt --json | grep -q '"unmapped_reads": 0'
+
+# A sparse copy needs more room than its disk has.
+flashrig bench --capacity 64MiB --rw write --ios 1 --state /tmp/state --set pmr.size=4MiB >&2
+mount -t tmpfs -o size=2m tmpfs /mnt
+cp -r --sparse=always /tmp/state /mnt
+status=0
+flashrig bench --rw write --ios 1000 --state /mnt/state 2>error || status=$?
+((status == 1))
+grep -q 'sparse copy.*No space left' error

@@ -158,6 +158,9 @@ impl Firmware {
         (job.work, job.status) = (work, Status::SUCCESS);
         (job.sequence, job.inherits_barrier) = (self.taken, false);
         self.taken += 1;
+        if let Some(arrivals) = &mut self.arrivals {
+            arrivals.enter(tag, job);
+        }
         controller.in_service += 1;
         self.io_in_service += u16::from(queue != ADMIN_QUEUE);
         Some(tag)
@@ -172,6 +175,9 @@ impl Firmware {
         let job = &mut self.jobs[usize::from(tag)];
         let controller = &mut self.controllers[job.port];
         job.work = Work::None;
+        if let Some(arrivals) = &mut self.arrivals {
+            arrivals.leave(tag, job);
+        }
         self.free_tags.push(tag);
         self.io_in_service -= u16::from(job.queue != ADMIN_QUEUE);
         controller.in_service -= 1;

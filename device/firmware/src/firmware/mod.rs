@@ -13,6 +13,7 @@ use crate::command_log::CommandLog;
 use crate::controller::Controller;
 use crate::faults::Faults;
 use crate::health::Health;
+use crate::interrupts::Arrivals;
 use crate::namespace::Namespace;
 use crate::ordering::Ordering;
 use crate::pmr::Pmr;
@@ -52,6 +53,7 @@ pub struct Firmware {
     pub(crate) command_log: Option<CommandLog>,
     pub(crate) controllers: Vec<Controller>,
     pub(crate) jobs: Vec<Job>,
+    pub(crate) arrivals: Option<Arrivals>,
     pub(crate) now: Nanos,
     /// Whether a queue deletion, an event or a shutdown may be able to go on.
     pub(crate) has_chores: bool,
@@ -105,6 +107,7 @@ impl Firmware {
             command_log: None,
             controllers: Vec::new(),
             jobs: std::iter::repeat_with(Job::default).take(tags).collect(),
+            arrivals: None,
             now: Nanos::ZERO,
             has_chores: false,
             free_tags: (0..config.tags).rev().collect(),

@@ -4,8 +4,9 @@ use flashrig_flash::{Nanos, Tag};
 use flashrig_nvme::Status;
 use flashrig_nvme::io::HintsCdw13;
 
+use super::Arrivals;
 use crate::firmware::Firmware;
-use crate::service::{Job, Work};
+use crate::service::Job;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Mark {
@@ -37,12 +38,11 @@ impl Firmware {
     /// A strict barrier waits for all that was before it in its queue. So the last of those that
     /// are still in service takes its place, if there is any, and does the same in its turn.
     fn pass_barrier_on(&mut self, tag: Tag) -> bool {
-        let Job { port, generation, queue, sequence, .. } = self.jobs[usize::from(tag)];
-        let earlier = self.jobs.iter_mut().filter(|job| {
-            job.work != Work::None
-                && (job.port, job.generation, job.queue) == (port, generation, queue)
-                && job.sequence < sequence
-        });
-        earlier.max_by_key(|job| job.sequence).map(|heir| heir.inherits_barrier = true).is_some()
+        let arrivals = self.arrivals.get_or_insert_with(|| Arrivals::of(&self.jobs, tag));
+        let generation = self.jobs[usize::from(tag)].generation;
+        // Commands from before a reset stay in service without their host.
+        let earlier = arrivals.before(tag).map(|tag| &mut self.jobs[usize::from(tag)]);
+        let heir = earlier.filter(|job| job.generation == generation);
+        heir.map(|heir| heir.inherits_barrier = true).is_some()
     }
 }

@@ -1,6 +1,7 @@
 //! When to interrupt the host. To add a policy, add a file and a line to [`POLICIES`].
 
 mod adaptive;
+mod arrivals;
 mod calibrated;
 mod marks;
 mod none;
@@ -12,6 +13,7 @@ mod storm;
 use flashrig_flash::Nanos;
 use flashrig_nvme::features::InterruptCoalescing;
 
+pub(crate) use self::arrivals::Arrivals;
 pub(crate) use self::settings::Settings;
 use self::{marks::Mark, pointer::Armed, storm::Limiter};
 use crate::profile::Profile;

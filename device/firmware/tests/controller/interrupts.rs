@@ -194,3 +194,22 @@ fn no_wake_up_is_lost() {
     (0..seeds).try_for_each(|seed| check_wake_ups(seed, Nanos::micros(4 * 6 + 10))).unwrap();
     assert!((0..20).any(|seed| check_wake_ups(seed, Nanos::micros(5)).is_err()));
 }
+
+#[test]
+fn a_strict_barrier_does_not_wait_for_another_queue() {
+    let settings = [("interrupts.barrier", "strict"), ("interrupts.quiet", "50us")];
+    let mut host = host_with("calibrated", &settings);
+    host.add_queue(2, 64, 64);
+    host.firmware.set(&[("faults.rules".into(), "lba=999 delay=1s".into())]).unwrap();
+    host.submit(2, Cmd::on(0x02, 999, 1));
+    host.turn();
+    // The first barrier finds commands in service already, and the later ones a list that is kept.
+    for _ in 0..3 {
+        let start = host.now;
+        host.submit(1, Cmd::on(0x02, 0, 1).dw(13, BARRIER));
+        while !host.take_interrupts().contains(&1) {
+            host.step();
+        }
+        assert!(host.now - start < Nanos::micros(20) && host.reap(1).is_some());
+    }
+}

@@ -24,6 +24,7 @@ pub struct PowerCut {
 impl Flash {
     /// The drive in `folder`, which may be new. A damaged folder is refused, and left as it was.
     pub fn in_folder(config: &Config, folder: Arc<Folder>) -> Result<Self, ConfigError> {
+        folder.fill_holes()?;
         let mut flash = Self::with_folder(config, Some(folder.clone()))?;
         if let Some(area) = flash.ftl.find_damage() {
             return Err(folder.damaged(area).into());

@@ -15,7 +15,7 @@ use crate::ftl::Step;
 use crate::units::{DieId, Nanos, PhysicalPage};
 
 /// A load is light if it leaves one die in so many idle.
-const LIGHT_LOAD: usize = 5;
+const LIGHT_LOAD: usize = 12;
 /// The dies are counted at least so often, each time that one has made room.
 const FEWEST_COUNTS: usize = 4;
 /// Catching up frees one block at this interval, so that a caller on the real clock keeps its time.
@@ -36,7 +36,7 @@ pub(super) enum Adaptation {
 impl Flash {
     /// Call it when every die has just enough free blocks not to be forced to collect.
     pub(crate) fn await_load(&mut self) {
-        self.ftl.lower_background_watermarks();
+        self.ftl.set_background_watermarks(self.ftl.layout.forced);
         self.adaptation = Adaptation::Observing { counts: 0, idle: 0 };
         if !self.gc_takes_time {
             self.assume_light_load();
@@ -59,7 +59,7 @@ impl Flash {
             self.adaptation = Adaptation::CatchingUp { next: 0 };
             self.calendar.add(Event::Timer, self.now, Timer::CatchUp.subject());
         } else {
-            self.ftl.restore_background_watermarks();
+            self.ftl.set_background_watermarks(self.ftl.layout.background);
             self.adaptation = Adaptation::Done;
             self.review_all_dies();
         }

@@ -74,13 +74,10 @@ impl Ftl {
         self.recent_victims / RECENT_VICTIMS
     }
 
-    /// Leaves the dies no collections but the forced ones.
-    pub(crate) fn lower_background_watermarks(&mut self) {
-        self.dies.iter_mut().for_each(|die| die.background = self.layout.forced);
-    }
-
-    pub(crate) fn restore_background_watermarks(&mut self) {
-        self.dies.iter_mut().for_each(|die| die.background = self.layout.background);
+    /// From the forced watermark, which leaves no collections but the forced ones, up to the
+    /// layout's background watermark.
+    pub(crate) fn set_background_watermarks(&mut self, free_blocks: u32) {
+        self.dies.iter_mut().for_each(|die| die.background = free_blocks);
     }
 
     /// Whether the die's background watermark is lowered.
@@ -146,12 +143,12 @@ impl Ftl {
         }
     }
 
-    /// Claims room on the first die after `die` that has any, collecting in no time. The check of
-    /// the capacity guarantees that there is one.
-    pub(crate) fn make_room_at_once(&mut self, mut die: DieId) -> DieId {
+    /// Claims room on the first die after `die` that has any, collecting in no time whatever is
+    /// that urgent. The check of the capacity guarantees that there is one.
+    pub(crate) fn make_room_at_once(&mut self, mut die: DieId, urgency: Urgency) -> DieId {
         loop {
             die = (die + 1) % self.dies.len();
-            self.collect_at_once(die, Urgency::Forced);
+            self.collect_at_once(die, urgency);
             if self.has_room(die) {
                 self.claim_room(die);
                 return die;

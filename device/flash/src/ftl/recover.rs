@@ -4,7 +4,7 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Die, Ftl, Writer, map::Map, pool::Pool};
+use super::{Die, Ftl, Urgency, Writer, map::Map, pool::Pool};
 use crate::folder::Area;
 use crate::memory::{LazyArray, OutOfMemory};
 use crate::store::Handle;
@@ -236,7 +236,7 @@ impl Ftl {
     ) -> Result<(), Halt> {
         let mut die = 0;
         for unit in cached.chunks(self.layout.unit_pages as usize) {
-            die = self.make_room_at_once(die);
+            die = self.make_room_at_once(die, Urgency::Forced);
             for &(record, page, data) in unit {
                 fuel.burn()?;
                 self.reserve(page)?;

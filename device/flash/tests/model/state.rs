@@ -198,3 +198,21 @@ fn stored_counters_cannot_overflow() {
     rig.settle();
     assert!(rig.flash.stats().blocks_erased > 0);
 }
+
+#[test]
+fn the_holes_of_a_sparse_copy_get_their_disk_space_before_they_are_mapped() {
+    let dir = tempfile::tempdir().unwrap();
+    let (original, copy) = (dir.path().join("drive"), dir.path().join("copy"));
+    used(&original).1.close().unwrap();
+    let mut cp = std::process::Command::new("cp");
+    assert!(
+        cp.args(["-r", "--sparse=always"]).args([&original, &copy]).status().unwrap().success()
+    );
+    let has_holes = |name| {
+        let file = copy.join(name).metadata().unwrap();
+        file.blocks() * 512 < file.len()
+    };
+    assert!(has_holes("data"));
+    reopen(&protected(), &copy).unwrap();
+    assert!(!["data", "owners", "handles", "journal"].into_iter().any(has_holes));
+}
