@@ -95,7 +95,7 @@ mod tests {
     fn gaps_are_filled_in_place_in_any_order() {
         let mut random = fastrand::Rng::with_seed(1);
         let mut file = InOrder::new(Vec::new(), None);
-        let (mut expected, mut open, mut gaps) = (Vec::new(), Vec::new(), 0..);
+        let (mut expected, mut open, mut gaps) = (Vec::<u8>::new(), Vec::new(), 0..);
         for row in 0..50_000 {
             let text = format!("row {row}\n").into_bytes();
             expected.extend(&text);

@@ -25,7 +25,9 @@ fn every_fitted_figure_is_within_5_percent_of_its_source() {
 fn optane_never_collects() {
     let load = "--profile optane-p4800x --capacity 64MiB --precondition steady --rw randwrite";
     let result = run(&mut flashrig(&format!("bench --json --ios 50000 --iodepth 8 {load}"))).json();
-    assert!(result["write_amplification"] == 1.0 && result["drives"][0]["blocks_erased"] == 0);
+    let counters = ["gc_pages_moved", "padding_pages", "blocks_erased"];
+    assert_eq!(counters.map(|key| number(&result["drives"][0][key])), [0.0; 3]);
+    assert!(number(&result["drives"][0]["host_pages_written"]) > 45_000.0, "{result}");
 }
 
 /// The printed profile and the notices.

@@ -64,7 +64,7 @@ fn five_columns_need_no_flags_and_give_the_keys_of_bench() {
 #[test]
 fn requests_arrive_at_their_times_scaled_and_looped() {
     let trace = format!("{HEADER}500,read,0,4096\n1500,read,4096,4096\n4500,read,8192,4096\n");
-    let (result, rows) = logged(&trace, "--capacity 64MiB --precondition fill --speed 2 --loops 2");
+    let (result, rows) = logged(&trace, "--precondition fill --speed 2 --loops 2");
     let times = Vec::from_iter(rows.iter().map(|row| figure(&row[0])));
     assert_eq!(times, [0.0, 500.0, 2000.0, 3000.0, 3500.0, 5000.0]);
     assert_eq!(
@@ -111,8 +111,8 @@ fn a_write_waits_for_its_own_flush() {
 
 #[test]
 fn latency_includes_the_wait_for_a_tag() {
-    // One page, so one die, which takes far longer than the 1 us between arrivals.
-    let result = replay(&reads(5000, 1, 0), "--capacity 64MiB --precondition fill").json();
+    // Pages of one die, which takes far longer than the 1 us between arrivals.
+    let result = replay(&reads(5000, 1, 16 * 4096), "--capacity 512MiB --precondition fill").json();
     let last = number(&result["drive_seconds"]) * 1e6 - 4999.0;
     assert!(
         last > 5000.0 * 39.0 && (number(&result["read_latency_us"]["max"]) - last).abs() < 1e-3
