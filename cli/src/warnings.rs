@@ -21,6 +21,9 @@ const ENOUGH_CACHES: u64 = 50;
 /// blocks.
 const FEWEST_BLOCKS: f64 = 5.0;
 
+/// Where the advice to precondition holds.
+const NEW_DRIVE: &str = ", on a new drive of up to 1 TiB of flash";
+
 /// What has sent the commands.
 #[derive(Clone, Copy)]
 pub(crate) enum Host {
@@ -72,7 +75,7 @@ fn unwritten(stats: &Value, noise: f64) -> Option<String> {
     (reads > noise && unmapped > reads / 2.0).then(|| {
         format!(
             "{:.0}% of the reads were of unwritten pages, which take no NAND time; \
-             use --precondition fill",
+             use --precondition fill{NEW_DRIVE}",
             (100.0 * unmapped / reads).min(100.0)
         )
     })
@@ -165,7 +168,7 @@ fn unsteady(stats: &Value, profile: &Profile, is_aged: bool) -> Option<String> {
              amplification is {} than in a long run; {}",
             100.0 * erased,
             if erased < 1.0 { "lower" } else { "higher" },
-            if is_aged { "write for longer" } else { "start a new drive from --precondition steady" }
+            if is_aged { "write for longer".into() } else { format!("start from --precondition steady{NEW_DRIVE}") }
         )
     })
 }
@@ -175,7 +178,7 @@ fn no_gc(stats: &Value) -> Option<String> {
     (writes >= FEW_COMMANDS.max(reads / 100.0)).then(|| {
         format!(
             "the writes never reached garbage collection, as {:.0}% of the blocks are still free, \
-             so these are a fresh drive's figures; for a used drive's, use --precondition steady",
+             so these are a fresh drive's figures; for a used drive's, use --precondition steady{NEW_DRIVE}",
             100.0 * total(stats, "free_blocks") / total(stats, "blocks")
         )
     })

@@ -109,6 +109,8 @@ fn the_advice_on_loads_and_folders_works() {
         ("bench --ios 1 --state new --capacity 1GiB", "leave out the options", "bench --ios 1 --state new"),
         ("tw --width 4 --parity 4", "less than --width", "tw --width 4 --parity 3"),
     ]);
+    let with_state = run(flashrig(&limited("20MiB --state s")).current_dir(&dir)).stderr;
+    assert!(with_state.contains("out of memory") && !with_state.contains("--no-data"));
 }
 
 #[test]

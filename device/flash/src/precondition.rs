@@ -33,7 +33,8 @@ pub enum Precondition {
 #[allow(missing_docs, reason = "the messages document the variants")]
 pub enum PreconditionError {
     #[error(
-        "preconditioning takes up to {limit} of raw flash, and this drive has {raw}; lower --capacity"
+        "preconditioning takes up to {limit} of raw flash, and this drive has {raw}; lower \
+         --capacity, or geometry.blocks or blks_per_pl if one is given"
     )]
     TooLarge { raw: Bytes, limit: Bytes },
 
