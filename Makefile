@@ -1,34 +1,52 @@
 # Each target installs what it needs; see ci/install.sh.
 
 export PATH := $(PATH):$(HOME)/.cargo/bin
-FLASHRIG := $(abspath $(or $(CARGO_TARGET_DIR),target))/release/flashrig
+RELEASE := $(abspath $(or $(CARGO_TARGET_DIR),target))/release
+FLASHRIG := $(RELEASE)/flashrig
 SCRIPTS := .ci/run $(shell find ci cli images -name '*.sh')
+BUILD := cargo build --release --locked
 TEST := cargo test --workspace --locked --profile checks
+SIDE_BY_SIDE := $(MAKE) --jobs --no-print-directory
 
-.PHONY: build demo test test-programs lint bench package fuzz soak
+.PHONY: build fetcher images demo test test-all ready-to-test test-programs lint bench package fuzz soak
 
 build:
 	ci/install.sh run
-	cargo build --release --locked
+	$(BUILD)
 
-demo: build
+fetcher:
+	ci/install.sh run
+	$(BUILD) --bin flashrig-fetch
+
+images:
+	$(RELEASE)/flashrig-fetch
+
+# The guest is downloaded and built while flashrig is compiled.
+demo: fetcher
+	$(SIDE_BY_SIDE) build images
 	$(FLASHRIG) run --timeout 5m --capacity 1GiB --precondition steady -- \
 		fio --name=demo --filename=/dev/nvme0n1 --direct=1 --ioengine=libaio --iodepth=16 \
 		--rw=randrw --rwmixread=70 --bs=4k --runtime=5 --time_based
 
-# The release build ends on one core, so the rest is built beside it.
-test:
+# Long checks are in modules named `long`. `make test ONLY=power` runs the tests with that in their name.
+test: ready-to-test
+	FLASHRIG_BINARY=$(FLASHRIG) $(TEST) --no-fail-fast -- --skip long:: $(ONLY)
+
+test-all: ready-to-test
+	FLASHRIG_BINARY=$(FLASHRIG) $(TEST) --no-fail-fast -- $(ONLY)
+
+ready-to-test:
 	ci/install.sh test
-	$(MAKE) --jobs --no-print-directory build test-programs
-	FLASHRIG_BINARY=$(FLASHRIG) $(TEST) --no-fail-fast
+	$(MAKE) --no-print-directory fetcher
+	$(SIDE_BY_SIDE) build images test-programs
 
 test-programs: lint
-	nice $(TEST) --no-run
+	$(TEST) --no-run
 
 lint:
 	ci/install.sh test
 	cargo fmt --all --check
-	nice cargo clippy --workspace --all-targets --locked -- -D warnings
+	cargo clippy --workspace --all-targets --locked --profile checks -- -D warnings
 	shellcheck $(SCRIPTS)
 
 # `make bench ONLY="guest idle"` runs a part.
@@ -37,7 +55,7 @@ bench: build
 
 # Prints the path of a .deb.
 package: build
-	ci/package.sh $(FLASHRIG) $(dir $(FLASHRIG))../package
+	ci/package.sh $(FLASHRIG) $(RELEASE)/../package
 
 # `make fuzz TIME=60 ONLY=state` runs a part, for so many seconds.
 fuzz:

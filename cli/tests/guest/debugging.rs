@@ -6,7 +6,19 @@ use std::process::Stdio;
 use crate::common::*;
 
 #[test]
-fn a_minute_at_a_breakpoint_is_no_time_for_guest_or_drive() {
+fn seconds_at_a_breakpoint_are_no_time_for_guest_or_drive() {
+    stop_at_breakpoints(6);
+}
+
+mod long {
+    /// That is longer than Linux's time-outs, and than the `--timeout` given here.
+    #[test]
+    fn a_minute_at_a_breakpoint_is_no_time_for_guest_or_drive() {
+        super::stop_at_breakpoints(60);
+    }
+}
+
+fn stop_at_breakpoints(seconds: u32) {
     let _turn = crate::one_vm();
     let script = format!(
         "{}\n{}",
@@ -33,10 +45,11 @@ fn a_minute_at_a_breakpoint_is_no_time_for_guest_or_drive() {
         backtrace
         mapping 8192
         mapping 9000
-        shell sleep 60
+        shell sleep SECONDS
         delete
         continue
     ";
+    let session = session.replace("SECONDS", &seconds.to_string());
     running.child.stdin.take().unwrap().write_all(session.as_bytes()).unwrap();
     let ended = running.wait();
     let shown = [
@@ -48,10 +61,11 @@ fn a_minute_at_a_breakpoint_is_no_time_for_guest_or_drive() {
     assert!(!ended.stderr.contains("Error in testing"), "{}", ended.stderr);
     assert!(shown.iter().all(|text| ended.stderr.contains(text)), "{}", ended.stderr);
 
+    let half = f64::from(seconds) / 2.0;
     let job = ended.json()["jobs"][0].take();
     assert_eq!((&job["error"], &job["write"]["total_ios"]), (&0.into(), &16.into()));
-    assert!(number(&job["write"]["clat_ns"]["max"]) < 30e9, "{job}");
+    assert!(number(&job["write"]["clat_ns"]["max"]) < half * 1e9, "{job}");
     let stats: serde_json::Value = serde_json::from_reader(stats).unwrap();
-    assert!(number(&stats["stopped_seconds"]) >= 60.0, "{stats}");
-    assert!(number(&stats["lateness_us"]["max"]) < 30e6, "{stats}");
+    assert!(number(&stats["stopped_seconds"]) >= seconds.into(), "{stats}");
+    assert!(number(&stats["lateness_us"]["max"]) < half * 1e6, "{stats}");
 }
