@@ -19,7 +19,17 @@ const MOST_TAILS: usize = 4096;
 
 /// Stands for transactions that are on their way.
 #[derive(Clone, Debug)]
-pub struct Ticket(Range<u64>);
+pub struct Ticket {
+    transactions: Range<u64>,
+    /// One more, which renamed directories; 0 if there is none.
+    moves: u64,
+}
+
+impl Ticket {
+    fn of(transactions: Range<u64>) -> Self {
+        Self { transactions, moves: 0 }
+    }
+}
 
 #[derive(Clone, Default)]
 pub(super) struct Journal {
@@ -45,18 +55,21 @@ struct Transaction {
 }
 
 impl FileSystem {
-    /// Starts to make an inode durable, with its names. For a directory that includes its entries,
-    /// and for the root everything.
+    /// Starts to make an inode durable, with every path to it. For a directory that includes its
+    /// entries, and for the root everything.
     pub fn fsync(&mut self, ino: Ino) -> Result<Ticket> {
         if ino == ROOT {
             return self.sync();
         }
         let mut inodes = self.with_changed_entries(ino)?;
+        // A new name brings along the new directories above it. Only the rename of a directory
+        // changes a path without that, and a file does not know which directories are above it.
+        inodes.extend(&self.moved);
         if !inodes.is_empty() || self.dirty.contains_key(&ino) {
             inodes.push(ino);
             self.commit(inodes)?;
         }
-        Ok(self.ticket(ino))
+        Ok(Ticket { moves: self.last_move, ..self.ticket(ino) })
     }
 
     /// Starts to make everything durable.
@@ -64,13 +77,14 @@ impl FileSystem {
         if !self.dirty.is_empty() {
             self.commit(self.dirty.keys().copied().collect())?;
         }
-        Ok(Ticket(0..self.last_transaction + 1))
+        Ok(Ticket::of(0..self.last_transaction + 1))
     }
 
     /// Whether no crash can undo it, as of the last [`poll`](Self::poll).
     pub fn is_durable(&self, ticket: &Ticket) -> Result<bool> {
         self.disk.health()?;
-        Ok(self.flights.range(ticket.0.clone()).next().is_none())
+        let mut own = self.flights.range(ticket.transactions.clone());
+        Ok(own.next().is_none() && !self.flights.contains_key(&ticket.moves))
     }
 
     /// Waits for that.
@@ -92,13 +106,13 @@ impl FileSystem {
     }
 
     pub(crate) fn wait_for_all(&mut self) -> Result<()> {
-        self.wait(Ticket(0..u64::MAX))
+        self.wait(Ticket::of(0..u64::MAX))
     }
 
     /// For the last transaction that an inode was part of.
     pub(super) fn ticket(&self, ino: Ino) -> Ticket {
         let id = self.tree.get(ino).map_or(0, |inode| inode.transaction);
-        Ticket(id..id + 1)
+        Ticket::of(id..id + 1)
     }
 
     /// Moves all transactions, and all that is dirty, to the checkpoint, and empties the journals.
@@ -221,6 +235,7 @@ impl FileSystem {
         let mut it = Transaction::default();
         if self.moved.len() < moved {
             it.flight.after.extend(self.flights.keys());
+            self.last_move = self.last_transaction;
         }
         for &ino in taken.keys() {
             let last = &mut self.tree.known(ino).transaction;

@@ -89,8 +89,10 @@ pub struct FileSystem {
     used: u64,
     dirty: BTreeMap<Ino, Dirty>,
     dirty_pages: u64,
-    /// Directories with a new parent that is not committed.
+    /// Directories with a rename that is not committed.
     moved: BTreeSet<Ino>,
+    /// The last transaction with such renames. It builds on all earlier ones.
+    last_move: u64,
     /// Partly filled last blocks of files, by their place, so that an append need not read.
     tails: FxHashMap<u64, Page>,
 
@@ -130,6 +132,7 @@ impl FileSystem {
             dirty: BTreeMap::new(),
             dirty_pages: 0,
             moved: BTreeSet::new(),
+            last_move: 0,
             tails: FxHashMap::default(),
             journals: vec![Journal::default(); layout.streams as usize],
             journaled,

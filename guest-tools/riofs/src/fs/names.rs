@@ -110,7 +110,7 @@ impl FileSystem {
         }?;
         self.set_entry(to.0, to.1, Some(ino));
         self.set_entry(from.0, from.1, None);
-        if is_directory && from.0 != to.0 {
+        if is_directory {
             self.moved.insert(ino);
         }
         Ok(())

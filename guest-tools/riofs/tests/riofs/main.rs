@@ -3,6 +3,7 @@
 mod format;
 mod model;
 mod operations;
+mod paths;
 mod power;
 
 use flashrig_drive::Nanos;

@@ -42,6 +42,8 @@ pub(crate) struct Model {
     syncing: Vec<(Ticket, Vec<Version>)>,
     /// What an fsync of each directory promises.
     of_directory: BTreeMap<Ino, Vec<Version>>,
+    /// The version in which each inode got its present names.
+    named: BTreeMap<Ino, usize>,
     /// Of renames onto another inode: that which moved, and that which was replaced.
     replacements: Vec<[Version; 2]>,
     held: Vec<Ino>,
@@ -111,11 +113,21 @@ impl Model {
         let version = (ino, history.len() - 1);
         for (dir, _) in before.symmetric_difference(&node.names) {
             self.of_directory.entry(*dir).or_default().push(version);
+            self.named.insert(ino, version.1);
         }
         if node.names.is_empty() && !self.held.contains(&ino) {
             self.nodes.remove(&ino);
         }
         version
+    }
+
+    /// What keeps every path to an inode as it is: the names of all directories above it.
+    fn paths_to(&self, ino: Ino) -> Vec<Version> {
+        let names = self.nodes.get(&ino).into_iter().flat_map(|node| &node.names);
+        let from = |(dir, _): &Place| {
+            self.paths_to(*dir).into_iter().chain(self.named.get(dir).map(|&at| (*dir, at)))
+        };
+        names.flat_map(from).collect()
     }
 
     /// One random operation. One that the file system refuses must change nothing.
@@ -218,6 +230,7 @@ impl Model {
                 if ino != ROOT {
                     promised.retain(|version| version.0 == ino);
                     promised.extend(self.of_directory.get(&ino).into_iter().flatten());
+                    promised.extend(self.paths_to(ino));
                 }
                 self.syncing.push((fs.fsync(ino)?, promised));
             }
