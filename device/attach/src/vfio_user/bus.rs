@@ -7,10 +7,11 @@ use std::ops::Range;
 use flashrig_firmware::{Bus, SharedMemory, Unmapped};
 use rustix::io::Errno;
 
+use super::msi_x::MsiX;
 use crate::lent;
 
 /// Behind an IOMMU, a client maps each buffer by itself.
-const MAX_WINDOWS: usize = 16384;
+pub(super) const MAX_WINDOWS: usize = 16384;
 
 /// A range of bus addresses, mapped into this process.
 pub(super) struct Window {
@@ -37,12 +38,12 @@ impl Window {
 pub(super) struct ClientBus {
     /// Sorted and disjoint.
     windows: Vec<Window>,
-    pub(super) vectors: Vec<Option<File>>,
+    pub(super) interrupts: MsiX,
 }
 
 impl ClientBus {
     pub(super) fn new(vectors: u16) -> Self {
-        Self { windows: Vec::new(), vectors: (0..vectors).map(|_| None).collect() }
+        Self { windows: Vec::new(), interrupts: MsiX::new(vectors) }
     }
 
     pub(super) fn add(&mut self, window: Window) -> io::Result<()> {
@@ -93,9 +94,10 @@ impl Bus for ClientBus {
     }
 
     fn interrupt(&mut self, vector: u16) {
-        if let Some(Some(event)) = self.vectors.get(usize::from(vector)) {
-            // A client that cannot take it has one pending already, or is gone.
-            let _ = rustix::io::write(event, &1u64.to_ne_bytes());
-        }
+        self.interrupts.raise(vector);
+    }
+
+    fn clear_interrupts(&mut self) {
+        self.interrupts.clear_pending();
     }
 }

@@ -8,7 +8,8 @@ use flashrig_firmware::{Bus, Firmware, Pcie, Pmr, Port, SharedMemory};
 use rustix::io::Errno;
 use vfio_bindings::bindings::vfio::{
     VFIO_DEVICE_FLAGS_PCI, VFIO_DEVICE_FLAGS_RESET, VFIO_DMA_MAP_FLAG_WRITE,
-    VFIO_DMA_UNMAP_FLAG_ALL, VFIO_IRQ_INFO_EVENTFD, VFIO_IRQ_SET_ACTION_TRIGGER,
+    VFIO_DMA_UNMAP_FLAG_ALL, VFIO_IRQ_INFO_EVENTFD, VFIO_IRQ_INFO_MASKABLE,
+    VFIO_IRQ_SET_ACTION_MASK, VFIO_IRQ_SET_ACTION_TRIGGER, VFIO_IRQ_SET_ACTION_UNMASK,
     VFIO_IRQ_SET_DATA_BOOL, VFIO_PCI_BAR0_REGION_INDEX as REGISTERS,
     VFIO_PCI_BAR4_REGION_INDEX as MSI_X_TABLE, VFIO_PCI_CONFIG_REGION_INDEX as CONFIG,
     VFIO_PCI_MSIX_IRQ_INDEX, VFIO_PCI_NUM_IRQS, VFIO_PCI_NUM_REGIONS,
@@ -17,7 +18,7 @@ use vfio_bindings::bindings::vfio::{
 };
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::bus::{ClientBus, Window};
+use super::bus::{ClientBus, MAX_WINDOWS, Window};
 use super::config_space::{self, ConfigSpace};
 use super::connection::{Exchange, Outcome};
 use super::wire::{
@@ -61,7 +62,8 @@ impl Function {
         let (vectors, pmr_size) =
             (firmware.profile().vectors(), firmware.pmr().map_or(0, Pmr::size));
         let port = firmware.attach(Pcie::new(ClientBus::new(vectors), firmware));
-        let config = ConfigSpace::new(vectors, pmr_size);
+        let mut config = ConfigSpace::new(vectors, pmr_size);
+        config.enable();
         Ok(Self { remote, drive, port, vectors, config, pmr, pmr_size })
     }
 
@@ -82,7 +84,8 @@ impl Function {
             wire::GET_IRQ_INFO => {
                 let IrqInfo { index, .. } = parse(body)?;
                 let (argsz, count) = (size_of::<IrqInfo>() as u32, self.interrupts(index)?);
-                let info = IrqInfo { argsz, flags: VFIO_IRQ_INFO_EVENTFD, index, count };
+                let flags = VFIO_IRQ_INFO_EVENTFD | VFIO_IRQ_INFO_MASKABLE;
+                let info = IrqInfo { argsz, flags, index, count };
                 reply.extend_from_slice(info.as_bytes());
             }
             wire::SET_IRQS => self.set_irqs(parse(body)?, std::mem::take(files))?,
@@ -117,12 +120,27 @@ impl Function {
     pub(super) fn unplug(&mut self) -> io::Result<()> {
         self.reset()?;
         let vectors = self.vectors;
-        self.with_bus(move |bus| *bus = ClientBus::new(vectors))
+        self.with_bus(move |bus| *bus = ClientBus::new(vectors))?;
+        self.config.enable();
+        self.apply_config()
     }
 
     fn reset(&mut self) -> io::Result<()> {
         self.config = ConfigSpace::new(self.vectors, self.pmr_size);
-        self.with_firmware(Firmware::reset)
+        self.apply_config()?;
+        self.with_firmware(Firmware::reset)?;
+        self.with_bus(|bus| bus.interrupts.reset())
+    }
+
+    /// Returns once the firmware's thread obeys the configuration space.
+    fn apply_config(&self) -> io::Result<()> {
+        let (is_master, control) = (self.config.is_bus_master(), self.config.msi_x());
+        self.with_firmware(move |firmware, port| {
+            let pcie = firmware.transport::<Pcie<ClientBus>>(port);
+            // Completions that have waited go before their interrupts.
+            pcie.set_bus_master(is_master);
+            pcie.bus().interrupts.set_control(control);
+        })
     }
 
     fn region_size(&self, index: u32) -> io::Result<u64> {
@@ -166,6 +184,12 @@ impl Function {
     fn read(&self, Access { offset, region, .. }: Access, data: &mut [u8]) -> io::Result<()> {
         match (region, &self.pmr) {
             (CONFIG, _) => self.config.read(offset as usize, data),
+            _ if !self.config.decodes_memory() => data.fill(0xff),
+            (MSI_X_TABLE, _) => {
+                let bytes = offset as usize..offset as usize + data.len();
+                let read = |bus: &mut ClientBus| bytes.map(|at| bus.interrupts.read(at)).collect();
+                data.copy_from_slice(&self.with_bus::<Vec<_>>(read)?);
+            }
             (REGISTERS, _) => {
                 let dwords = (offset - offset % 4..offset + data.len() as u64).step_by(4);
                 let bytes: Vec<u8> = self.with_firmware(|firmware, port| {
@@ -182,6 +206,12 @@ impl Function {
     fn write(&mut self, Access { offset, region, .. }: Access, data: &[u8]) -> io::Result<()> {
         match (region, &self.pmr) {
             (CONFIG, _) if self.config.write(offset as usize, data) => self.reset()?,
+            (CONFIG, _) => self.apply_config()?,
+            _ if !self.config.decodes_memory() => {}
+            (MSI_X_TABLE, _) => {
+                let data = data.to_vec();
+                self.with_bus(move |bus| bus.interrupts.write(offset as usize, &data))?;
+            }
             // Anything but whole, aligned dwords is undefined for NVMe registers, and is dropped.
             (REGISTERS, _) if offset.is_multiple_of(4) => {
                 let (drive, port) = (self.drive, self.port);
@@ -211,21 +241,31 @@ impl Function {
         Ok(if index == VFIO_PCI_MSIX_IRQ_INDEX { self.vectors.into() } else { 0 })
     }
 
-    fn set_irqs(&self, set: SetIrqs, files: Vec<File>) -> io::Result<()> {
+    fn set_irqs(&self, set: SetIrqs, mut files: Vec<File>) -> io::Result<()> {
         let all = self.interrupts(set.index)? as usize;
         if set.flags & VFIO_IRQ_SET_DATA_BOOL != 0 {
             return Err(Errno::NOTSUP.into());
         }
-        if all == 0 || set.flags & VFIO_IRQ_SET_ACTION_TRIGGER == 0 {
+        if all == 0 {
             return Ok(());
         }
         let (start, count) = (set.start as usize, set.count as usize);
         require(start + count <= all, "there is no such vector")?;
+        if set.flags & VFIO_IRQ_SET_ACTION_TRIGGER == 0 {
+            let is_masked = set.flags & VFIO_IRQ_SET_ACTION_MASK != 0;
+            require(
+                is_masked != (set.flags & VFIO_IRQ_SET_ACTION_UNMASK != 0),
+                "it has no action",
+            )?;
+            require(files.is_empty(), "a mask takes no file")?;
+            return self
+                .with_bus(move |bus| bus.interrupts.set_masks(start..start + count, is_masked));
+        }
+        files.truncate(count);
         files.iter().try_for_each(lent::prepare_event)?;
         // No vectors at all means that MSI-X is being switched off.
         let range = if count == 0 { 0..all } else { start..start + count };
-        let mut files = files.into_iter().take(count);
-        self.with_bus(move |bus| bus.vectors[range].fill_with(|| files.next()))
+        self.with_bus(move |bus| bus.interrupts.set_events(range, files))
     }
 
     fn with_firmware<T: Send + 'static>(
@@ -249,7 +289,9 @@ fn negotiate(asked: Version, reply: &mut Vec<u8>) -> io::Result<()> {
     if asked.major != 0 {
         return Err(Errno::NOTSUP.into());
     }
-    let limits = format!(r#"{{"max_msg_fds":1,"max_data_xfer_size":{MAX_DATA}}}"#);
+    let limits = format!(
+        r#"{{"max_msg_fds":1,"max_data_xfer_size":{MAX_DATA},"max_dma_maps":{MAX_WINDOWS}}}"#
+    );
     reply.extend_from_slice(Version::default().as_bytes());
     reply.extend(format!("{{\"capabilities\":{limits}}}\0").bytes());
     Ok(())

@@ -7,6 +7,7 @@ mod bus;
 mod config_space;
 mod connection;
 mod function;
+mod msi_x;
 mod wire;
 
 use std::convert::Infallible;

@@ -11,7 +11,9 @@ use std::thread;
 use std::time::Duration;
 
 use flashrig_attach::{Remote, Runner};
-use flashrig_firmware::{Firmware, Profile};
+use flashrig_firmware::Firmware;
+use flashrig_firmware::profile::Builder;
+use flashrig_flash::Nanos;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
@@ -43,7 +45,13 @@ pub(crate) struct Server {
 
 impl Server {
     pub(crate) fn start() -> Self {
-        let drive = Firmware::new(&Profile::default(), "test", true).unwrap();
+        Self::with(&[])
+    }
+
+    pub(crate) fn with(settings: &[(&str, &str)]) -> Self {
+        let builder = Builder::load("default").unwrap();
+        let builder = settings.iter().fold(builder, |b, (key, value)| b.set(key, value).unwrap());
+        let drive = Firmware::new(&builder.build().unwrap(), "test", true).unwrap();
         let mut runner = Runner::new(vec![drive], 1).unwrap();
         let server = Self { remote: runner.remote(), dir: TempDir::new().unwrap() };
         runner.serve_vfio_user(0, &server.socket()).unwrap();
@@ -59,6 +67,24 @@ impl Server {
         let socket = UnixStream::connect(self.socket()).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         Client(socket)
+    }
+
+    /// Has the drive do what it has been given, without waiting for the time that it takes. It stops
+    /// before a step that is `longest` or further away.
+    pub(crate) fn run_ahead(&self, longest: Nanos) {
+        let run_ahead = move |runner: &mut Runner| {
+            let drive = &mut runner.drives()[0];
+            let mut now = drive.advance_to_completion(Nanos::ZERO, Nanos::ZERO).0;
+            drive.signal(now);
+            while drive.is_busy() && drive.next_deadline() < now + longest {
+                now = now.max(drive.next_deadline());
+                drive.advance(now);
+                drive.signal(now);
+            }
+        };
+        // The runner takes a turn after each message.
+        self.remote.wake();
+        self.remote.call(run_ahead).unwrap();
     }
 
     /// A new client starts the controller, and is interrupted when Identify has ended.
@@ -94,7 +120,7 @@ pub(crate) fn memory(name: &str) -> File {
 }
 
 pub(crate) fn event() -> File {
-    eventfd(0, EventfdFlags::CLOEXEC).unwrap().into()
+    eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK).unwrap().into()
 }
 
 pub(crate) fn words(words: &[u32]) -> Vec<u8> {

@@ -27,17 +27,21 @@ fn fuzz_pci_regions() {
             }
         }
         let [mut identity, mut version] = [[0; 4]; 2];
+        // Memory Space Enable and D0.
+        client.region_write(CONFIG, 4, &[2]).unwrap();
+        client.region_write(CONFIG, 0x44, &[0]).unwrap();
         client.region_read(CONFIG, 0, &mut identity).unwrap();
         client.region_read(REGISTERS, 8, &mut version).unwrap();
         assert_eq!((identity, version), ([0x34, 0x12, 0x1a, 0x0f], [0, 4, 1, 0]));
         client.reset().unwrap();
+        client.region_write(CONFIG, 4, &[6]).unwrap();
         true
     });
 }
 
 fn sound(random: &mut Rng) -> (u16, Vec<u8>) {
     let (region, bytes) = (random.u32(..9), pick(random, &[1, 4, 4, 8, 4096]));
-    match random.u8(..14) {
+    match random.u8(..17) {
         0 => (VERSION, b"\0\0\x01\0{\"capabilities\":{\"max_msg_fds\":8}}\0".into()),
         1 | 2 => (MAP, map(random.u64(..3) * MEMORY, MEMORY)),
         3 => (UNMAP, unmap(random.u64(..3), random.u64(..3) * MEMORY, MEMORY)),
@@ -48,6 +52,8 @@ fn sound(random: &mut Rng) -> (u16, Vec<u8>) {
         8 | 9 => (READ, read(region, random.u64(..64), bytes)),
         10 => (WRITE, write(region, random.u64(..64), &vec![random.u8(..); bytes as usize])),
         11 => (pick(random, &[0, 6, 11, 12, 13, 13, 14, 15]), vec![0; random.usize(..3) * 16]),
+        12 => (SET_IRQS, words(&[20, pick(random, &[0x09, 0x11]), 2, 0, random.u32(..3)])),
+        13 | 14 => (WRITE, write(CONFIG, pick(random, &[4, 4, 0x44, 0x53]), &[random.u8(..)])),
         _ => (WRITE, write(REGISTERS, 0x1000, &random.u32(..64).to_le_bytes())),
     }
 }

@@ -17,13 +17,14 @@ fn the_function_describes_itself() {
     let mut client = server.connect();
     let version = client.call(VERSION, &[0, 0, 1, 0], &[]).unwrap();
     assert!(version.starts_with(b"\0\0\0\0{\"capabilities\":{") && version.ends_with(b"}\0"));
+    assert!(String::from_utf8_lossy(&version).contains(r#""max_dma_maps":16384"#));
     let pmr = [64, 15, 2, 32, 2 << 20, 0, 0, 0, 0x1_0001, 0, 1, 0, 0, 0, 2 << 20, 0];
     let cases: [(u16, &[u32], &[u32]); 7] = [
         (4, &[16, 0, 0, 0], &[16, 3, 9, 5]),
         (5, &[32, 0, 0, 0, 0, 0, 0, 0], &[32, 3, 0, 0, 0x4000, 0, 0, 0]),
         (5, &[32, 0, 2, 0, 0, 0, 0, 0], &pmr[..8]),
         (5, &[64, 0, 2, 0, 0, 0, 0, 0], &pmr),
-        (7, &[16, 0, 2, 0], &[16, 1, 2, 65]),
+        (7, &[16, 0, 2, 0], &[16, 3, 2, 65]),
         (READ, &[0, 0, 7, 4], &[0, 0, 7, 4, 0x0f1a_1234]),
         (13, &[], &[]),
     ];
@@ -51,6 +52,7 @@ fn a_wrong_message_fails_alone() {
         (MAP, map(MEMORY, 2 * MEMORY), vec![memory.as_fd()], EINVAL),
         (MAP, map(MEMORY, MEMORY), vec![memory.as_fd(); 2], EINVAL),
         (SET_IRQS, set_irqs(64, 2), vec![], EINVAL),
+        (SET_IRQS, words(&[20, 0x09, 2, 64, 2]), vec![], EINVAL),
         (SET_IRQS, set_irqs(0, 17), vec![event.as_fd(); 17], EINVAL),
         // The server would keep the connection open after its client.
         (SET_IRQS, set_irqs(0, 1), vec![own.as_fd()], EINVAL),

@@ -17,7 +17,7 @@ pub trait Bus: Send + 'static {
     /// Copies from the host's memory. The range lies within one 4 KiB page.
     fn read(&self, address: u64, into: &mut [u8]) -> Result<(), Unmapped>;
 
-    /// Copies to it, likewise.
+    /// Copies to the host's memory. The range lies within one 4 KiB page.
     fn write(&self, address: u64, data: &[u8]) -> Result<(), Unmapped>;
 
     /// Reads an aligned word at once, before any later access.
@@ -28,4 +28,7 @@ pub trait Bus: Send + 'static {
 
     /// Signals an MSI-X vector.
     fn interrupt(&mut self, vector: u16);
+
+    /// Drops the interrupts that are still pending, because a reset has removed their queues.
+    fn clear_interrupts(&mut self) {}
 }

@@ -2,6 +2,7 @@
 
 mod buffer;
 mod bus;
+mod master;
 mod ring;
 mod shared_memory;
 
@@ -15,7 +16,9 @@ use zerocopy::IntoBytes;
 
 use self::buffer::Buffer;
 pub use self::bus::{Bus, Unmapped};
-use self::ring::{CompletionQueue, EVENT_STRIDE, InvalidValue, Ring, Shadow, SubmissionQueue};
+use self::ring::{
+    CompletionQueue, EVENT_STRIDE, InvalidValue, Ring, Shadow, SubmissionQueue, write_completion,
+};
 pub use self::shared_memory::SharedMemory;
 use crate::firmware::Firmware;
 use crate::transport::{ADMIN_QUEUE, Backlog, NewQueue, QueueId, Reach, Response, Transport};
@@ -30,6 +33,10 @@ pub struct Pcie<B> {
     shadow: Option<Shadow>,
     /// A queue or a shadow buffer was out of reach.
     broken: bool,
+    /// Whether the function may access the host's memory.
+    is_master: bool,
+    /// Completions that wait for that, each with its address.
+    unposted: Vec<(u64, Completion)>,
     event: Option<AsyncEvent>,
 }
 
@@ -45,6 +52,8 @@ impl<B: Bus> Pcie<B> {
             buffers: firmware.jobs.iter().map(|_| Buffer::default()).collect(),
             shadow: None,
             broken: false,
+            is_master: true,
+            unposted: Vec::new(),
             event: None,
         }
     }
@@ -52,6 +61,11 @@ impl<B: Bus> Pcie<B> {
     /// The bus, for its owner to change.
     pub fn bus(&mut self) -> &mut B {
         &mut self.bus
+    }
+
+    #[inline(always)]
+    fn is_halted(&self) -> bool {
+        self.broken | !self.is_master
     }
 
     fn guard<T: Default>(&mut self, outcome: Result<T, Unmapped>) -> T {
@@ -62,7 +76,7 @@ impl<B: Bus> Pcie<B> {
     /// Whether a command can be taken from the queue. It reads shadow doorbells only at need.
     #[inline(always)]
     fn can_fetch(&mut self, queue: QueueId) -> Result<bool, Unmapped> {
-        let (Some(sq), false) = (&mut self.submission[usize::from(queue)], self.broken) else {
+        let (false, Some(sq)) = (self.is_halted(), &mut self.submission[usize::from(queue)]) else {
             return Ok(false);
         };
         if sq.ring.head == sq.ring.tail {
@@ -111,14 +125,15 @@ impl<B: Bus> Pcie<B> {
         cq.reserved -= 1;
         cq.ring.tail = cq.ring.after(index);
         cq.phase ^= cq.ring.tail == 0;
-        if index.is_multiple_of(EVENT_STRIDE) {
-            cq.ring.set_event(&self.bus, (index + EVENT_STRIDE) % cq.ring.entries)?;
-        }
-        // The last dword holds the phase, which hands the entry over.
         let address = cq.ring.address + u64::from(index) * size_of::<Completion>() as u64;
-        let (body, last) = entry.as_bytes().split_last_chunk().expect("an entry has four dwords");
-        self.bus.write(address, body)?;
-        self.bus.store(address + body.len() as u64, u32::from_le_bytes(*last))?;
+        if self.is_master {
+            if index.is_multiple_of(EVENT_STRIDE) {
+                cq.ring.set_event(&self.bus, (index + EVENT_STRIDE) % cq.ring.entries)?;
+            }
+            write_completion(&self.bus, address, &entry)?;
+        } else {
+            self.unposted.push((address, entry));
+        }
         Ok(cq.vector.filter(|_| !cq.is_silent))
     }
 
@@ -151,6 +166,15 @@ impl<B: Bus> Pcie<B> {
                 &mut self.completion.get_mut(usize::from(id))?.as_mut()?.ring
             }
         })
+    }
+
+    /// Has the host write the real admin doorbells when it next moves them.
+    fn set_admin_events(&mut self, shadow: Shadow) -> Result<(), Unmapped> {
+        for doorbell in [Doorbell::SubmissionTail(0), Doorbell::CompletionHead(0)] {
+            let end = self.ring_of(doorbell).map_or(0, |ring| ring.hosts_end());
+            self.bus.store(shadow.events + doorbell.offset(), end)?;
+        }
+        Ok(())
     }
 
     fn new_ring(&mut self, doorbell: Doorbell, address: u64, entries: u32) -> Result<Ring, Status> {
@@ -187,7 +211,7 @@ impl<B: Bus> Transport for Pcie<B> {
         let mut io_commands = 0;
         for &queue in &self.open {
             let ring = &mut self.submission[usize::from(queue)].as_mut().expect("it is open").ring;
-            if ring.head == ring.tail && !self.broken {
+            if ring.head == ring.tail && !self.broken && self.is_master {
                 match ring.poll(&self.bus) {
                     Ok(moved) => note(&mut self.event, moved),
                     Err(Unmapped) => self.broken = true,
@@ -206,15 +230,18 @@ impl<B: Bus> Transport for Pcie<B> {
     }
 
     fn locate_data(&mut self, tag: Tag, command: &Command, bytes: usize) -> Result<(), Status> {
+        self.require_master()?;
         self.buffers[usize::from(tag)].locate(&self.bus, command, bytes)
     }
 
     fn read_data(&mut self, tag: Tag, offset: usize, into: &mut [u8]) -> Result<(), Status> {
+        self.require_master()?;
         let buffer = &self.buffers[usize::from(tag)];
         buffer.for_each_stretch(offset, into.len(), |at, part| self.bus.read(at, &mut into[part]))
     }
 
     fn write_data(&mut self, tag: Tag, offset: usize, data: &[u8]) -> Result<(), Status> {
+        self.require_master()?;
         let buffer = &self.buffers[usize::from(tag)];
         buffer.for_each_stretch(offset, data.len(), |at, part| self.bus.write(at, &data[part]))
     }
@@ -233,11 +260,13 @@ impl<B: Bus> Transport for Pcie<B> {
         self.submission.fill_with(|| None);
         self.completion.fill_with(|| None);
         self.open.clear();
+        self.unposted.clear();
+        self.bus.clear_interrupts();
         (self.shadow, self.broken, self.event) = (None, false, None);
     }
 
     fn prepare_to_sleep(&mut self) -> bool {
-        let armed = if self.broken { Ok(true) } else { self.arm() };
+        let armed = if self.is_halted() { Ok(true) } else { self.arm() };
         self.guard(armed)
     }
 
@@ -273,6 +302,7 @@ impl<B: Bus> Transport for Pcie<B> {
         // Linux shadows no admin doorbell. A host that does is asked to ring every time.
         if let (Some(shadow), Doorbell::SubmissionTail(0) | Doorbell::CompletionHead(0)) =
             (self.shadow, doorbell)
+            && self.is_master
         {
             let stored = self.bus.store(shadow.events + doorbell.offset(), value);
             self.guard(stored);
@@ -294,9 +324,10 @@ impl<B: Bus> Transport for Pcie<B> {
             return None;
         }
         // The index counts from the head, whose shadow is otherwise read only when the queue fills.
-        match ring.poll(&self.bus) {
-            Ok(moved) => note(&mut self.event, moved),
-            Err(Unmapped) => self.broken = true,
+        match self.is_master.then(|| ring.poll(&self.bus)) {
+            Some(Ok(moved)) => note(&mut self.event, moved),
+            Some(Err(Unmapped)) => self.broken = true,
+            None => {}
         }
         Some(Reach { vector: *vector, left: ring.short_of(index), has_entries: ring.len() > 0 })
     }
@@ -358,10 +389,7 @@ impl<B: Bus> Transport for Pcie<B> {
         let submission = self.submission.iter_mut().skip(1).flatten().map(|sq| &mut sq.ring);
         let completion = self.completion.iter_mut().skip(1).flatten().map(|cq| &mut cq.ring);
         submission.chain(completion).try_for_each(|ring| ring.use_shadow(&self.bus, shadow))?;
-        for doorbell in [Doorbell::SubmissionTail(0), Doorbell::CompletionHead(0)] {
-            let end = self.ring_of(doorbell).map_or(0, |ring| ring.hosts_end());
-            self.bus.store(events + doorbell.offset(), end)?;
-        }
+        self.set_admin_events(shadow)?;
         self.shadow = Some(shadow);
         Ok(())
     }

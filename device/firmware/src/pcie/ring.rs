@@ -1,6 +1,8 @@
 //! A queue in the host's memory, and the doorbell by which the host moves one end of it.
 
+use flashrig_nvme::Completion;
 use flashrig_nvme::registers::Doorbell;
+use zerocopy::IntoBytes;
 
 use super::{Bus, Unmapped};
 
@@ -119,4 +121,16 @@ impl CompletionQueue {
     pub(super) fn is_full(&self) -> bool {
         self.ring.len() + self.reserved + 1 >= self.ring.entries
     }
+}
+
+#[inline(always)]
+pub(super) fn write_completion(
+    bus: &impl Bus,
+    address: u64,
+    entry: &Completion,
+) -> Result<(), Unmapped> {
+    // The last dword holds the phase, which hands the entry over.
+    let (body, last) = entry.as_bytes().split_last_chunk().expect("an entry has four dwords");
+    bus.write(address, body)?;
+    bus.store(address + body.len() as u64, u32::from_le_bytes(*last))
 }
