@@ -12,7 +12,11 @@ use crate::common::*;
 
 /// Finds the drives from the lines that the user would paste.
 fn serve_tcp(args: &str) -> (Running, Vec<TcpTarget>) {
-    let mut server = Running::start(&mut flashrig(&format!("serve --tcp 0 {args}")));
+    serve_by(&mut flashrig(&format!("serve --tcp 0 {args}")))
+}
+
+fn serve_by(command: &mut std::process::Command) -> (Running, Vec<TcpTarget>) {
+    let mut server = Running::start(command);
     server.await_text("stdout", "\n");
     let target = |line: &str| match line.split(' ').collect::<Vec<_>>()[..] {
         ["nvme", "connect", "-t", "tcp", "-a", ip @ "127.0.0.1", "-s", port, "-n", nqn] => {
@@ -80,6 +84,21 @@ fn an_allow_list_admits_only_its_hosts() {
     server.await_text("stderr", &target.host);
     target.host = "nqn.b".into();
     assert_eq!(Tcp::connect(target, shape).unwrap().info().block_size, 512);
+}
+
+#[test]
+fn connections_are_limited_by_the_hard_limit_of_open_files() {
+    let mut limited = std::process::Command::new("sh");
+    limited.args(["-c", r#"ulimit -Sn 32 && ulimit -Hn 64 && exec "$0" serve --tcp 0"#]);
+    let (mut server, targets) = serve_by(limited.arg(flashrig("").get_program()));
+    let connect = || Tcp::connect(&targets[0], Shape::new(1, 4096)).ok();
+    // Each host has two connections.
+    let mut hosts = Vec::from_iter(std::iter::from_fn(connect));
+    assert_eq!(hosts.len(), 24);
+    server.await_text("stderr", "48 connections are open already; raise `ulimit -Hn`");
+    on_each_tag(&mut hosts[0], IoOpcode::READ, &[512]);
+    hosts.pop();
+    eventually("room for another host", connect);
 }
 
 #[test]

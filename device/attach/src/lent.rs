@@ -68,6 +68,19 @@ pub(crate) fn guard<T: Any + Send + Sync>(
     loans.add(start as usize..start as usize + bytes, Arc::downgrade(owner) as _)
 }
 
+/// Mappings that a peer causes, such as the stacks of its threads. They count until this is dropped.
+pub(crate) struct Mappings(Arc<()>);
+
+impl Mappings {
+    /// Fails if peers have too many.
+    pub(crate) fn count(mappings: usize) -> io::Result<Self> {
+        let this = Self(Arc::new(()));
+        let mut loans = LOANS.lock().unwrap_or_else(PoisonError::into_inner);
+        (0..mappings).try_for_each(|_| loans.add(0..0, Arc::downgrade(&this.0) as _))?;
+        Ok(this)
+    }
+}
+
 extern "C" fn on_fault(_: c_int, info: *mut siginfo_t, _: *mut c_void) {
     // SAFETY: the kernel passes a valid `siginfo_t`.
     let address = unsafe { (*info).si_addr() } as usize;

@@ -5,6 +5,7 @@
 
 mod clock;
 mod debug;
+mod descriptors;
 mod inbox;
 mod lent;
 mod runner;

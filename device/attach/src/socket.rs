@@ -36,6 +36,7 @@ pub(crate) struct SocketFile(PathBuf);
 impl SocketFile {
     /// Listens at `path`, in place of a socket that a dead process left there.
     pub(crate) fn bind(path: &Path) -> Result<(UnixListener, Self), SocketError> {
+        crate::descriptors::raise_limit();
         let failed = |cause: Errno| SocketError::Io { path: path.into(), cause: cause.into() };
         let new_socket = |flags| {
             let flags = flags | SocketFlags::CLOEXEC;

@@ -25,9 +25,12 @@ use std::{fmt, io, thread};
 use flashrig_firmware::{Firmware, Port};
 
 pub use self::access::{TcpAccess, TcpError};
-use crate::{Remote, Runner};
+use crate::{Remote, Runner, descriptors, lent};
 
-const MAX_CONNECTIONS: usize = 256;
+/// Enough for a host with an admin queue and 256 I/O queues on each of 16 drives, and 240 more.
+const MAX_CONNECTIONS: usize = 4352;
+/// Each of a connection's two threads has two stacks, each with a guard page. It also has buffers.
+const MAPPINGS_OF_A_CONNECTION: usize = 10;
 /// A queue holds this many bytes of data at most on their way in, beside those in capsules, and as
 /// many in service and on their way out.
 const BUDGET: usize = 4 << 20;
@@ -72,14 +75,20 @@ impl Runner {
 }
 
 fn accept(listener: &TcpListener, target: &Arc<Target>) {
+    // A quarter of the open files is left to the rest of the process.
+    let most = MAX_CONNECTIONS.min(descriptors::raise_limit() / 4 * 3);
     let start = |(socket, peer): (TcpStream, SocketAddr)| {
         // Each connection's thread holds one reference, and this thread another.
-        if Arc::strong_count(target) > MAX_CONNECTIONS {
-            target.warn(peer, format_args!("{MAX_CONNECTIONS} connections are open already"));
+        if Arc::strong_count(target) > most {
+            let mend = if most < MAX_CONNECTIONS { "; raise `ulimit -Hn` for more" } else { "" };
+            target.warn(peer, format_args!("{most} connections are open already{mend}"));
             return Ok(());
         }
-        let target = target.clone();
-        let serve = move || connection::serve(&target, socket, peer);
+        let (target, mappings) = (target.clone(), lent::Mappings::count(MAPPINGS_OF_A_CONNECTION)?);
+        let serve = move || {
+            connection::serve(&target, socket, peer);
+            drop(mappings);
+        };
         thread::Builder::new().name("tcp-in".into()).spawn(serve).map(drop)
     };
     loop {

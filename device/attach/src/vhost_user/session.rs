@@ -23,11 +23,12 @@ use virtio_bindings::virtio_blk::VIRTIO_BLK_F_FLUSH;
 use virtio_bindings::virtio_ring::VIRTIO_RING_F_EVENT_IDX;
 use virtio_queue::{Queue, QueueState};
 
+use super::Device;
 use super::bridge::Bridge;
 use super::disk::Disk;
 use super::ledger::{self, Ledger};
+use super::memory::{self, Table};
 use super::ring::{MAX_ENTRIES, Ring};
-use super::{Device, memory};
 
 const PROTOCOL_FEATURES: u64 = VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits();
 /// How often a stopping ring is asked whether its requests have ended.
@@ -43,7 +44,7 @@ pub(super) fn serve(device: Arc<Device>, peer: Arc<UnixStream>) -> Result<Infall
         peer,
         disk,
         features: 0,
-        regions: Vec::new(),
+        table: Table::default(),
         ledger: None,
     }));
     let mut handler = BackendReqHandler::from_stream(stream, session.clone());
@@ -81,7 +82,7 @@ struct Session {
     peer: Arc<UnixStream>,
     disk: Disk,
     features: u64,
-    regions: Vec<VhostUserMemoryRegion>,
+    table: Table,
     rings: Vec<Setup>,
     ledger: Option<Ledger>,
 }
@@ -112,6 +113,12 @@ impl Session {
         change: impl FnOnce(&mut Bridge) -> T + Send + 'static,
     ) -> Result<T> {
         self.device.claim(&self.peer).and_then(|()| self.device.with_bridge(change)).map_err(failed)
+    }
+
+    fn publish_memory(&self) -> Result<()> {
+        let memory = self.table.memory();
+        // The old table comes back, so that the runner does not spend the time to unmap it.
+        self.change(|bridge| std::mem::replace(&mut bridge.memory, memory)).map(drop)
     }
 
     fn setup(&mut self, index: impl Into<u32>) -> Result<&mut Setup> {
@@ -186,7 +193,10 @@ impl VhostUserBackendReqHandlerMut for Session {
 
     fn get_protocol_features(&mut self) -> Result<VhostUserProtocolFeatures> {
         use VhostUserProtocolFeatures as Features;
-        Ok(Features::MQ | Features::CONFIG | Features::INFLIGHT_SHMFD)
+        Ok(Features::MQ
+            | Features::CONFIG
+            | Features::INFLIGHT_SHMFD
+            | Features::CONFIGURE_MEM_SLOTS)
     }
 
     fn set_protocol_features(&mut self, _: u64) -> Result<()> {
@@ -208,10 +218,27 @@ impl VhostUserBackendReqHandlerMut for Session {
         files: Vec<File>,
         _: Option<bool>,
     ) -> Result<Option<Vec<RegionBase>>> {
-        let memory = memory::map(regions, files).map_err(failed)?;
-        self.regions = regions.into();
-        // The old table comes back, so that the runner does not spend the time to unmap it.
-        self.change(|bridge| std::mem::replace(&mut bridge.memory, memory)).map(|_| None)
+        self.table = Table::new(regions, files).map_err(failed)?;
+        self.publish_memory().map(|()| None)
+    }
+
+    fn get_max_mem_slots(&mut self) -> Result<u64> {
+        Ok(memory::SLOTS as u64)
+    }
+
+    fn add_mem_region(
+        &mut self,
+        region: &VhostUserSingleMemoryRegion,
+        file: File,
+        _: Option<bool>,
+    ) -> Result<Option<RegionBase>> {
+        self.table.add(region, file).map_err(failed)?;
+        self.publish_memory().map(|()| None)
+    }
+
+    fn remove_mem_region(&mut self, region: &VhostUserSingleMemoryRegion) -> Result<()> {
+        self.table.remove(region).map_err(failed)?;
+        self.publish_memory()
     }
 
     fn get_inflight_fd(&mut self, asked: &VhostUserInflight) -> Result<(VhostUserInflight, File)> {
@@ -237,7 +264,7 @@ impl VhostUserBackendReqHandlerMut for Session {
         available: u64,
         _: u64,
     ) -> Result<()> {
-        let find = |address| memory::to_guest(&self.regions, address).ok_or(Error::InvalidParam);
+        let find = |address| self.table.to_guest(address).ok_or(Error::InvalidParam);
         let found = (find(descriptors)?.0, find(used)?.0, find(available)?.0);
         let queue = &mut self.setup(index)?.queue;
         (queue.desc_table, queue.used_ring, queue.avail_ring) = found;
@@ -300,23 +327,6 @@ impl VhostUserBackendReqHandlerMut for Session {
     }
 
     fn get_shared_object(&mut self, _: VhostUserSharedMsg) -> Result<File> {
-        not_offered()
-    }
-
-    fn get_max_mem_slots(&mut self) -> Result<u64> {
-        not_offered()
-    }
-
-    fn add_mem_region(
-        &mut self,
-        _: &VhostUserSingleMemoryRegion,
-        _: File,
-        _: Option<bool>,
-    ) -> Result<Option<RegionBase>> {
-        not_offered()
-    }
-
-    fn remove_mem_region(&mut self, _: &VhostUserSingleMemoryRegion) -> Result<()> {
         not_offered()
     }
 

@@ -57,25 +57,43 @@ fn a_stalled_host_holds_little_and_can_go_on() {
 }
 
 #[test]
-fn connections_are_limited_and_must_finish_their_handshake() {
+fn a_connection_must_finish_its_handshake() {
     let server = Server::start(1);
     let (_admin, mut bystander) = server.queues(false);
-    // Most have finished theirs, since a busy machine takes longer over so many than one may last.
-    let mut connected = Vec::new();
-    for _ in 0..5 {
-        let (admin, id) = server.admin(0);
-        connected.push(admin);
-        for queue in 1..50 {
-            let mut wire = server.initialized(false);
-            assert_eq!(wire.connect(&server.nqn, queue, id, 0).0, 0);
-            connected.push(wire);
-        }
-    }
-    let mut idle: Vec<_> = (2 + connected.len()..256).map(|_| server.initialized(false)).collect();
-    let mut surplus = server.open();
-    let _ = surplus.socket.write_all(&surplus.pdu(0, &[0; 120], &[]));
-    assert_eq!(surplus.receive(), None);
+    let mut idle = [server.open(), server.initialized(false)];
     idle.iter_mut().for_each(|wire| assert_eq!(wire.receive(), None));
     bystander.assert_works();
     server.queues(false).1.assert_works();
+}
+
+/// Connects so many hosts with 64 I/O queues each, and has every queue carry data.
+fn connect_hosts(server: &Server, hosts: usize) -> Vec<Wire> {
+    let mut wires = Vec::new();
+    for _ in 0..hosts {
+        let (admin, id) = server.admin(0);
+        wires.push(admin);
+        for queue in 1..=64 {
+            let mut wire = server.initialized(false);
+            assert_eq!(wire.connect(&server.nqn, queue, id, 0).0, 0);
+            wire.assert_works();
+            wires.push(wire);
+        }
+    }
+    wires
+}
+
+#[test]
+fn five_hosts_have_all_their_queues() {
+    let server = Server::start(1);
+    connect_hosts(&server, 5)[1].assert_works();
+}
+
+mod long {
+    use super::*;
+
+    #[test]
+    fn as_many_hosts_as_a_drive_takes_have_all_their_queues() {
+        let server = Server::start(1);
+        connect_hosts(&server, 32)[1].assert_works();
+    }
 }

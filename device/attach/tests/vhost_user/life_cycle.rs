@@ -1,7 +1,7 @@
 //! Stops, reconnections and power cuts, with requests in service.
 
-use vhost::VhostBackend;
-use vhost::vhost_user::Frontend;
+use vhost::vhost_user::{Frontend, VhostUserFrontend};
+use vhost::{VhostBackend, VhostUserMemoryRegionInfo};
 
 use crate::front_end::*;
 use crate::{Server, eventually, pattern};
@@ -124,4 +124,29 @@ fn one_front_end_has_the_disk_at_a_time() {
     assert_eq!(first.send(WRITE, 0, &[7; 512]), 0);
     drop(first);
     assert_eq!(Guest::boot(&server, 0).read(0, 512), [7; 512]);
+}
+
+#[test]
+fn memory_regions_come_and_go_one_by_one_up_to_the_announced_number() {
+    let server = Server::start("ram", &[]);
+    let mut guest = Guest::boot(&server, 0);
+    assert_eq!(guest.send(WRITE, 0, &[7; 512]), 0);
+    assert_eq!(guest.socket.get_max_mem_slots().unwrap(), 512);
+    // Each is another view of the page at DATA.
+    let page = VhostUserMemoryRegionInfo { mmap_offset: DATA, ..guest.region(4096) };
+    let slot = |number: u64| {
+        let address = number << 32;
+        VhostUserMemoryRegionInfo { guest_phys_addr: address, userspace_addr: address, ..page }
+    };
+    (1..512).for_each(|number| _ = guest.socket.add_mem_region(&slot(number)).unwrap());
+    let read_into = |guest: &mut Guest, number: u64| {
+        guest.put(DATA, &[0; 512]);
+        guest.prepare(0, READ, 0, number << 32, 512);
+        (guest.run_prepared(), guest.get(DATA, 1)[0])
+    };
+    assert_eq!(read_into(&mut guest, 511), (0, 7));
+    guest.socket.remove_mem_region(&slot(511)).unwrap();
+    assert_eq!([511, 510].map(|number| read_into(&mut guest, number)), [(1, 0), (0, 7)]);
+    guest.socket.add_mem_region(&slot(512)).unwrap();
+    assert!(guest.socket.add_mem_region(&slot(513)).is_err());
 }

@@ -27,9 +27,9 @@ const CALL: usize = 3;
 type Step = (u32, &'static [u64], Option<usize>);
 
 /// Sets a ring up in QEMU's order, with the first [`IN_ORDER`] of them.
-const STEPS: [Step; 19] = [
+const STEPS: [Step; 23] = [
     (1, &[], None),
-    (16, &[0x1209], None),
+    (16, &[0x9209], None),
     (3, &[], None),
     (2, &[1 << 32 | 1 << 30 | EVENT_IDX], None),
     (32, &[2 << 20, 0, 64 << 16 | 1], Some(INFLIGHT)),
@@ -47,6 +47,10 @@ const STEPS: [Step; 19] = [
     (17, &[], None),
     (24, &[12 << 32, 0, 0], None),
     (31, &[0, 0, 64 << 16 | 1], None),
+    (36, &[], None),
+    (37, &[0, MEMORY, MEMORY, MEMORY, 0], Some(GUEST)),
+    (38, &[0, MEMORY, MEMORY, MEMORY, 0], None),
+    (38, &[0, 0, MEMORY, 0, 0], None),
 ];
 const IN_ORDER: usize = 12;
 
