@@ -64,29 +64,29 @@ fn run_scripts(qemu: &Qemu, args: &str, scripts: &[&str]) -> Value {
     serde_json::from_reader::<_, Value>(stats).unwrap()["drives"].take()
 }
 
-fn stores_data(qemu: fn() -> Qemu) {
+/// Each drive's PMR is a region of the guest's memory, so all drives need more than the usual slots.
+fn sixteen_drives_store_data(qemu: fn() -> Qemu, loops: u32) {
     let _turn = crate::one_vm();
-    let qemu = qemu();
-    let scripts = [include_str!("scripts/vhost_features.sh"), include_str!("scripts/ext4.sh")];
-    let drives = run_scripts(&qemu, "--capacity 128MiB --drives 2 --cpus 2", &scripts);
+    let scripts = [
+        include_str!("scripts/vhost_features.sh"),
+        include_str!("scripts/ext4.sh"),
+        &format!("DRIVE=/dev/vdp LOOPS={loops}"),
+        include_str!("scripts/verify.sh"),
+        "expect 16 sh -c 'lspci -d 1af4:1110 | wc -l'",
+    ];
+    let args = "--capacity 64MiB --precondition steady --drives 16 --cpus 2";
+    let drives = run_scripts(&qemu(), args, &scripts);
     assert!(number(&drives[0]["blocks_erased"]) > 0.0, "{drives}");
     let hinted = ["urgent_commands", "barrier_commands"].map(|key| number(&drives[1][key]));
     assert_eq!(hinted, [30.0, 50.0]);
-
-    let scripts = [include_str!("scripts/verify.sh")];
-    let drives = run_scripts(&qemu, "--capacity 64MiB --precondition steady", &scripts);
-    assert!(number(&drives[0]["host_bytes_written"]) > 3.0 * f64::from(64 << 20), "{drives}");
-    assert!(number(&drives[0]["gc_pages_moved"]) > 10_000.0, "{drives}");
+    let (last, loops) = (&drives[15], f64::from(loops));
+    assert!(number(&last["host_bytes_written"]) > loops * f64::from(48 << 20), "{last}");
+    assert!(number(&last["gc_pages_moved"]) > loops * 2500.0, "{last}");
 }
 
 #[test]
-fn hints_discard_ext4_and_fio_during_gc_work() {
-    stores_data(usual);
-}
-
-#[test]
-fn hints_discard_ext4_and_fio_during_gc_work_on_qemu_7_2() {
-    despite_the_old_cpu(|| stores_data(oldest));
+fn hints_discard_ext4_and_fio_during_gc_work_on_sixteen_drives() {
+    sixteen_drives_store_data(usual, 1);
 }
 
 /// Waits until both disks have served requests that came after this call.
@@ -103,7 +103,8 @@ fn serve_from(dir: &Path) -> Running {
     server
 }
 
-fn survives_kills_and_pauses(qemu: &Qemu, reconnect: &str) {
+fn survives_kills_and_pauses(qemu: &Qemu, reconnect: &str, rounds: u32) {
+    let _turn = crate::one_vm();
     let dir = tempfile::tempdir().unwrap();
     let mut server = serve_from(dir.path());
     let pasted = server.written("stdout").replace('\'', "").replace("reconnect-ms=1000", reconnect);
@@ -113,7 +114,7 @@ fn survives_kills_and_pauses(qemu: &Qemu, reconnect: &str) {
         command.arg(format!("--qemu-arg={word}"));
     }
     let mut guest = start(&mut command, &[include_str!("scripts/vhost_reconnect.sh")]);
-    for _ in 0..3 {
+    for _ in 0..rounds {
         await_progress(&mut guest);
         drop(server);
         server = serve_from(dir.path());
@@ -131,12 +132,14 @@ fn survives_kills_and_pauses(qemu: &Qemu, reconnect: &str) {
     assert!(ended.stderr.contains("the firmware stood still"), "{}", ended.stderr);
 }
 
+/// The pasted line is for a new QEMU, and one with vfio-user is new enough.
+fn new_enough() -> Qemu {
+    Qemu::obtain(QemuNeeds::VfioUser).unwrap()
+}
+
 #[test]
-fn fio_verifies_across_kills_of_the_firmware_and_pauses() {
-    let _turn = crate::one_vm();
-    despite_the_old_cpu(|| survives_kills_and_pauses(&oldest(), "reconnect=1"));
-    // The pasted line is for a new QEMU, and one with vfio-user is new enough.
-    survives_kills_and_pauses(&Qemu::obtain(QemuNeeds::VfioUser).unwrap(), "reconnect-ms=1000");
+fn fio_verifies_across_a_kill_of_the_firmware_and_a_pause() {
+    survives_kills_and_pauses(&new_enough(), "reconnect-ms=1000", 1);
 }
 
 #[test]
@@ -153,4 +156,24 @@ fn ext4_stops_at_a_lossy_power_cut_and_keeps_every_fsynced_file() {
         (number(&cut["drives"][0]["lost_pages"]) > 0.0).then_some(())
     });
     guest.wait().succeeded();
+}
+
+mod long {
+    use super::*;
+
+    #[test]
+    fn fio_verifies_over_three_times_the_capacity() {
+        sixteen_drives_store_data(usual, 4);
+    }
+
+    #[test]
+    fn sixteen_drives_work_on_qemu_7_2() {
+        despite_the_old_cpu(|| sixteen_drives_store_data(oldest, 4));
+    }
+
+    #[test]
+    fn fio_verifies_across_several_kills_and_pauses_on_both_qemus() {
+        despite_the_old_cpu(|| survives_kills_and_pauses(&oldest(), "reconnect=1", 3));
+        survives_kills_and_pauses(&new_enough(), "reconnect-ms=1000", 3);
+    }
 }

@@ -23,13 +23,6 @@ pub(crate) fn a_missing_device_is_named() {
     assert!(error.contains("/dev/nvme0n1 did not appear"), "{error}");
 }
 
-pub(crate) fn a_failed_set_up_line_is_quoted() {
-    let mut config = script("true");
-    config.setup = vec!["cat /absent".into()];
-    let error = support::run(&config).unwrap_err().to_string();
-    assert!(error.contains("set-up line: cat /absent\ncat: /absent: No such file"), "{error}");
-}
-
 pub(crate) fn a_boot_is_bounded() {
     let mut config = script("true");
     // The CPUs never start.
@@ -63,4 +56,15 @@ pub(crate) fn qemu_dies_with_a_killed_launcher() {
     assert!(is_running(qemu));
     launcher.0.kill().unwrap();
     wait_until(|| !is_running(qemu));
+}
+
+pub(crate) mod long {
+    use super::*;
+
+    pub(crate) fn a_failed_set_up_line_is_quoted() {
+        let mut config = script("true");
+        config.setup = vec!["cat /absent".into()];
+        let error = support::run(&config).unwrap_err().to_string();
+        assert!(error.contains("set-up line: cat /absent\ncat: /absent: No such file"), "{error}");
+    }
 }

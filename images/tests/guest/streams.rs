@@ -50,21 +50,6 @@ pub(crate) fn a_terminal_gets_a_shell_and_is_restored() {
     assert!(terminal.is_cooked());
 }
 
-pub(crate) fn a_terminal_attaches_to_the_shell_on_a_socket() {
-    let mut config = VmConfig::default();
-    config.shell_on_socket = true;
-    let dir = RunDir::new().unwrap();
-    let mut vm = support::start(&dir, &config);
-    let mut attach = launcher::command("attach");
-    attach.arg(vm.shell_socket().unwrap());
-    let (mut terminal, mut client) = Terminal::run(attach);
-    terminal.expect("# ");
-    terminal.type_keys("echo $((6 * 7)).; exit 3\r");
-    terminal.expect("42.");
-    assert_eq!(vm.wait_timeout(PATIENCE).unwrap(), Some(3));
-    assert_eq!(client.status(), Some(0));
-}
-
 /// The user's side of a pseudo-terminal.
 struct Terminal {
     master: File,
@@ -101,5 +86,24 @@ impl Terminal {
 
     fn is_cooked(&self) -> bool {
         tcgetattr(&self.master).unwrap().local_modes.contains(LocalModes::ICANON)
+    }
+}
+
+pub(crate) mod long {
+    use super::*;
+
+    pub(crate) fn a_terminal_attaches_to_the_shell_on_a_socket() {
+        let mut config = VmConfig::default();
+        config.shell_on_socket = true;
+        let dir = RunDir::new().unwrap();
+        let mut vm = support::start(&dir, &config);
+        let mut attach = launcher::command("attach");
+        attach.arg(vm.shell_socket().unwrap());
+        let (mut terminal, mut client) = Terminal::run(attach);
+        terminal.expect("# ");
+        terminal.type_keys("echo $((6 * 7)).; exit 3\r");
+        terminal.expect("42.");
+        assert_eq!(vm.wait_timeout(PATIENCE).unwrap(), Some(3));
+        assert_eq!(client.status(), Some(0));
     }
 }

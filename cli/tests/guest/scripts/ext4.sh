@@ -6,7 +6,7 @@ head -c 1000000 /dev/urandom >data
 for round in 1 2; do
     count=0
     while { echo "$round $count" && cat data; } >/mnt/$round-$count 2>/dev/null; do ((++count)); done
-    ((count > 30))
+    ((count > $(blockdev --getsize64 "$drive") / 4400000))
     sync
     rm /mnt/$round-*[13579]
     sync

@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# The caller sets RANDOM_FILES to that script, and gives it SEEDS and a number of OPERATIONS.
 drives=(/dev/ng0n1 /dev/nvme1n1)
 riofs() { flashrig riofs "$@"; }
 random_files() { (mkdir -p "$1" && cd "$1" && perl -e "$RANDOM_FILES" "${@:2}"); }
@@ -33,9 +34,9 @@ db_bench --db=/mnt/rocks --benchmarks=fillsync --writes=50 --threads=4 >&2
 db_bench --db=/mnt/rocks --benchmarks=fillseq,compact --num=2000 --write_buffer_size=70000 >&2
 tar -C /usr -cf tree.tar lib/x86_64-linux-gnu/perl-base sbin/{e2fsck,fsck.ext4} share/terminfo
 tar -C /mnt -xf tree.tar
-for seed in 1 2; do
-    random_files /root/$seed $seed 1500 >expected$seed
-    random_files /mnt/$seed $seed 1500 | diff expected$seed - >&2
+for seed in $SEEDS; do
+    random_files "/root/$seed" "$seed" "$OPERATIONS" >"expected$seed"
+    random_files "/mnt/$seed" "$seed" "$OPERATIONS" | diff "expected$seed" - >&2
 done
 truncate -s 1T /mnt/sparse
 printf 0123456789 | dd of=/mnt/sparse bs=1M seek=5000 conv=notrunc status=none
@@ -53,7 +54,7 @@ expect $'ok\n1500' sqlite3 /mnt/sql 'pragma integrity_check; select count(*) fro
 db_bench --db=/mnt/rocks --benchmarks=readrandom --use_existing_db --num=2000 --reads=500 2>&1 |
     grep '(500 of 500 found)' >&2
 tar -C /mnt -df tree.tar
-for seed in 1 2; do random_files /mnt/$seed 0 0 | diff <(grep ^= expected$seed) - >&2; done
+for seed in $SEEDS; do random_files "/mnt/$seed" 0 0 | diff <(grep ^= "expected$seed") - >&2; done
 cp /mnt/sparse copy
 expect '8 1099511627776' stat -c '%b %s' /mnt/sparse
 cmp -n 10 copy <(printf '\0\0\0\0%s' 456789) 5000M

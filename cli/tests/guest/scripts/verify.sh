@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 drive=${DRIVE:-/dev/nvme0n1}
-verified --filename="$drive" --loops=4 --bssplit=512/10:1536/10:4k/30:20k/25:128k/20:1m/5
+verified --filename="$drive" --loops="${LOOPS:-4}" --bssplit=512/10:1536/10:4k/30:20k/25:128k/20:1m/5
 
 # The checker can fail: one sector is cleared behind its back.
 verified --filename="$drive" --size=1m

@@ -1,7 +1,8 @@
 # shellcheck shell=bash
-# Two drives, two CPUs. The hinted jobs are the only I/O with hints.
+# For two CPUs and two drives or more. The hinted jobs are the only I/O with hints.
 expect flashrig-0 cat /sys/block/vda/serial
 expect flashrig-1 cat /sys/block/vdb/serial
+expect /dev/vdb realpath /dev/disk/by-id/virtio-flashrig-1
 expect '0 1' sh -c 'cd /sys/block/vdb/mq && echo *'
 expect 'write back' cat /sys/block/vdb/queue/write_cache
 expect 4096 blockdev --getpbsz /dev/vdb
