@@ -72,6 +72,7 @@ pub(crate) struct Health {
 
 impl Health {
     /// Notes whether I/O is in service from `now` on.
+    #[inline]
     pub(crate) fn set_busy(&mut self, now: Nanos, is_busy: bool) {
         if is_busy != self.busy_since.is_some() {
             self.busy = self.busy_time(now);
@@ -116,6 +117,7 @@ impl Health {
         self.earlier.unsafe_shutdowns += u64::from(!was_safe);
     }
 
+    #[inline]
     fn busy_time(&self, now: Nanos) -> Nanos {
         self.busy + self.busy_since.map_or(Nanos::ZERO, |since| now.max(since) - since)
     }

@@ -74,6 +74,7 @@ pub(crate) struct Hosts<'a> {
 
 impl Hosts<'_> {
     /// Runs a transfer, unless an earlier one failed or a reset has taken the buffer away.
+    #[inline]
     fn transfer(
         &mut self,
         tag: Tag,
@@ -91,10 +92,12 @@ impl Hosts<'_> {
 }
 
 impl Host for Hosts<'_> {
+    #[inline]
     fn fetch(&mut self, tag: Tag, offset: usize, into: &mut [u8]) -> bool {
         self.transfer(tag, |controller, _| controller.transport.read_data(tag, offset, into))
     }
 
+    #[inline]
     fn deliver(&mut self, tag: Tag, offset: usize, data: &[u8]) {
         self.transfer(tag, |controller, work| match work {
             Work::Compare => compare(controller, tag, offset, data),
@@ -102,6 +105,7 @@ impl Host for Hosts<'_> {
         });
     }
 
+    #[inline]
     fn complete(&mut self, tag: Tag, at: Nanos, outcome: Result<(), Failure>) {
         self.finished.push((tag, at, outcome));
     }

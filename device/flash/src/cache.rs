@@ -121,6 +121,7 @@ impl Cache {
         }
     }
 
+    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.occupied
     }
@@ -129,15 +130,18 @@ impl Cache {
         self.slots
     }
 
+    #[inline]
     pub(crate) fn is_full(&self) -> bool {
         self.occupied == self.slots || self.entries.len() == self.slots * SPAN
     }
 
     /// The number that the next entry will have.
+    #[inline]
     pub(crate) fn next_id(&self) -> EntryId {
         self.oldest + self.entries.len() as u64
     }
 
+    #[inline]
     pub(crate) fn is_programmed_before(&self, id: EntryId) -> bool {
         self.oldest >= id
     }
@@ -270,6 +274,7 @@ impl Cache {
 
     /// Whether to program a unit now. Less than a whole one goes only if somebody waits for it and
     /// nothing is on its way to fill it up.
+    #[inline]
     pub(crate) fn has_unit(&self, unit: usize) -> bool {
         let ready = self.ready.len();
         match self.hurried {

@@ -32,6 +32,7 @@ impl Handle {
         self.0
     }
 
+    #[inline]
     fn place(self) -> (usize, usize) {
         let index = self.0 as usize - 1;
         (index / SEGMENT_PAGES, index % SEGMENT_PAGES)
@@ -122,6 +123,7 @@ impl Store {
         Ok(())
     }
 
+    #[inline]
     pub(crate) fn free(&mut self, handle: Handle) {
         if handle != Handle::ZEROS {
             self.freed.push(handle);
@@ -158,6 +160,7 @@ impl Store {
         self.coming.1 += PREFETCH_BYTES;
     }
 
+    #[inline]
     pub(crate) fn bytes(&self, handle: Handle) -> &PageBytes {
         if handle == Handle::ZEROS {
             return &ZEROS;
@@ -166,6 +169,7 @@ impl Store {
         &self.segments[segment][page]
     }
 
+    #[inline]
     pub(crate) fn bytes_mut(&mut self, handle: Handle) -> &mut PageBytes {
         let (segment, page) = handle.place();
         &mut self.segments[segment][page]

@@ -94,6 +94,7 @@ impl Command {
     }
 
     /// A command for namespace 1 on `blocks` logical blocks (1 to 65,536) from `slba`.
+    #[inline]
     pub fn on_blocks(opcode: IoOpcode, slba: u64, blocks: u32) -> Self {
         debug_assert!((1..=1 << 16).contains(&blocks));
         Self {

@@ -97,6 +97,7 @@ impl Firmware {
         self.next_interrupt().min(held).min(self.predictable.next_deadline())
     }
 
+    #[inline]
     fn next_interrupt(&self) -> Nanos {
         self.controllers.iter().map(|c| c.interrupts.next_deadline()).fold(Nanos::NEVER, Nanos::min)
     }

@@ -424,11 +424,13 @@ impl Flash {
     }
 }
 
+#[inline]
 fn page_of(offset: u64) -> LogicalPage {
     LogicalPage((offset / PAGE as u64) as u32)
 }
 
 /// The part of the page at `cursor` that lies before `end`.
+#[inline]
 fn part_of_page(cursor: u64, end: u64) -> Range<usize> {
     let start = cursor as usize % PAGE;
     start..(start as u64 + (end - cursor)).min(PAGE as u64) as usize

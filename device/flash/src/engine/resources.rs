@@ -10,6 +10,7 @@ pub(super) struct Serial {
 
 impl Serial {
     /// Takes the next turn, and returns its end.
+    #[inline]
     pub(super) fn book(&mut self, now: Nanos, length: Nanos) -> Nanos {
         self.free_at = self.free_at.max(now) + length;
         self.free_at
@@ -37,6 +38,7 @@ impl Link {
     }
 
     /// Takes the next turn, and returns its end and its length.
+    #[inline]
     pub(super) fn book(&mut self, now: Nanos, bytes: u64) -> (Nanos, Nanos) {
         // Nearly every transfer is a page, which spares it a division.
         let time =

@@ -48,6 +48,7 @@ fn prefetch_move(media: &Media, map: &Map, place: PhysicalPage) {
 }
 
 impl Ftl {
+    #[inline]
     pub(crate) fn urgency(&self, die: DieId) -> Urgency {
         let die = &self.dies[die];
         match die.pool.len() {

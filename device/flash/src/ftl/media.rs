@@ -89,6 +89,7 @@ impl Media {
     }
 
     /// The logical page whose current data this page holds.
+    #[inline]
     pub(super) fn owner(&self, place: PhysicalPage) -> Option<LogicalPage> {
         match self.owners[place.0 as usize] {
             ERASED | OBSOLETE => None,
@@ -96,6 +97,7 @@ impl Media {
         }
     }
 
+    #[inline]
     pub(super) fn data(&self, place: PhysicalPage) -> Handle {
         self.data.as_ref().map_or(Handle::ZEROS, |data| data[place.0 as usize])
     }

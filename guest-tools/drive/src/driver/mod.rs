@@ -108,7 +108,7 @@ impl<D: Device> Drive for Driver<D> {
         self.device.anticipate(offset);
     }
 
-    #[inline]
+    #[inline(always)]
     fn poll(&mut self, now: Nanos, quiet_until: Nanos) -> Result<Nanos, Error> {
         self.queue.announce(&self.dma, &mut self.device)?;
         if D::IS_REMOTE {
@@ -121,7 +121,7 @@ impl<D: Device> Drive for Driver<D> {
         Ok(if self.expect_interrupt()? { self.device.event() } else { None })
     }
 
-    #[inline]
+    #[inline(always)]
     fn reap(&mut self, now: Nanos) -> Result<Option<Completed>, Error> {
         if self.device.is_ahead_of(now) {
             return Ok(None);
