@@ -1,7 +1,8 @@
 # Each target installs what it needs; see ci/install.sh.
 
-export PATH := $(PATH):$(HOME)/.cargo/bin
-RELEASE := $(abspath $(or $(CARGO_TARGET_DIR),target))/release
+TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
+export PATH := $(TARGET)/toolchain:$(PATH):$(HOME)/.cargo/bin
+RELEASE := $(TARGET)/release
 FLASHRIG := $(RELEASE)/flashrig
 SCRIPTS := .ci/run $(shell find ci cli images -name '*.sh')
 BUILD := cargo build --release --locked
@@ -55,7 +56,7 @@ bench: build
 
 # Prints the path of a .deb.
 package: build
-	ci/package.sh $(FLASHRIG) $(RELEASE)/../package
+	ci/package.sh $(FLASHRIG) $(TARGET)/package
 
 # `make fuzz TIME=60 ONLY=state` runs a part, for so many seconds.
 fuzz:

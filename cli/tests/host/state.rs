@@ -182,3 +182,19 @@ fn a_folder_of_version_1_opens_whole() {
     assert_eq!(ask("latency")["mean_read_us"]["media"], 33.0);
     assert!(fs::read(state.path().join("drive0/pmr")).unwrap().starts_with(b"in the PMR"));
 }
+
+#[test]
+fn a_file_that_fails_under_its_mapping_ends_the_firmware_with_a_message() {
+    let dir = tempfile::tempdir().unwrap();
+    let [socket, state] = ["drive", "state"].map(|name| dir.path().join(name));
+    let server =
+        serve(&socket, &format!("{SMALL} --precondition fill --state {}", state.display()));
+    let mut drives = [Driver::connect(&socket, Shape::new(1, 4096)).unwrap()];
+    // To a mapping, that is the same as a disk that cannot supply a page.
+    fs::write(state.join("drive0/handles"), "").unwrap();
+    let mut load = flashrig_workload::Load::default();
+    load.limit = flashrig_workload::Limit::Commands(10);
+    assert!(load.run(&mut drives, &mut flashrig_drive::RealClock::default()).is_err());
+    let ended = server.wait();
+    assert!(ended.status == Some(1) && ended.stderr.contains("disk is full or has"), "{ended:?}");
+}

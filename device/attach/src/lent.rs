@@ -1,7 +1,7 @@
 //! What a peer lends: event files, and memory that it can take back by shrinking its file.
 //!
 //! The next access then raises SIGBUS. The handler puts zeros in place of the whole mapping, and
-//! the access goes on: the peer's queues stop making sense, and nobody else notices.
+//! the access goes on: the peer's queues stop making sense, and other peers go on.
 
 #![allow(unsafe_code, reason = "handles a signal")]
 
@@ -9,7 +9,8 @@ use std::any::Any;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::sync::{Arc, Mutex, Once, PoisonError, Weak};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError, Weak};
 
 use flashrig_firmware::SharedMemory;
 use libc::{c_int, c_void, siginfo_t};
@@ -31,6 +32,8 @@ struct Loans {
 }
 
 static LOANS: Mutex<Loans> = Mutex::new(Loans { list: Vec::new(), bytes: 0 });
+/// What SIGBUS did before the first loan, and still does for memory that is no peer's.
+static EARLIER_ACTION: OnceLock<libc::sigaction> = OnceLock::new();
 
 impl Loans {
     fn add(&mut self, range: Range<usize>, owner: Weak<dyn Any + Send + Sync>) -> io::Result<()> {
@@ -56,13 +59,13 @@ pub(crate) fn guard<T: Any + Send + Sync>(
     start: *const u8,
     bytes: usize,
 ) -> io::Result<()> {
-    static HANDLER: Once = Once::new();
     // SAFETY: zeros are a valid `sigaction`, and the handler has the signature of SA_SIGINFO.
-    HANDLER.call_once(|| unsafe {
-        let mut action: libc::sigaction = std::mem::zeroed();
+    EARLIER_ACTION.get_or_init(|| unsafe {
+        let [mut action, mut earlier]: [libc::sigaction; 2] = std::mem::zeroed();
         action.sa_sigaction = on_fault as *const () as usize;
         action.sa_flags = libc::SA_SIGINFO | libc::SA_ONSTACK;
-        libc::sigaction(libc::SIGBUS, &action, std::ptr::null_mut());
+        libc::sigaction(libc::SIGBUS, &action, &mut earlier);
+        earlier
     });
     let mut loans = LOANS.lock().unwrap_or_else(PoisonError::into_inner);
     loans.add(start as usize..start as usize + bytes, Arc::downgrade(owner) as _)
@@ -82,6 +85,9 @@ impl Mappings {
 }
 
 extern "C" fn on_fault(_: c_int, info: *mut siginfo_t, _: *mut c_void) {
+    const WARNING: &str = "flashrig: warning: a PMR or a host's memory is lost, and now reads as \
+                           zeros: its file was shortened, or its disk is full\n";
+    static HAS_WARNED: AtomicBool = AtomicBool::new(false);
     // SAFETY: the kernel passes a valid `siginfo_t`.
     let address = unsafe { (*info).si_addr() } as usize;
     // A thread that holds the lock touches no mapped file, so this is not one.
@@ -91,12 +97,14 @@ extern "C" fn on_fault(_: c_int, info: *mut siginfo_t, _: *mut c_void) {
     let flags = libc::MAP_FIXED | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
     let access = libc::PROT_READ | libc::PROT_WRITE;
     // SAFETY: the range is a mapping that the faulting thread keeps alive, and whose content may
-    // change at any time. Any other fault comes again, and then ends the process as usual.
+    // change at any time. Any other fault comes again, and then takes the earlier action.
     unsafe {
         let replace =
             |range: &Range<usize>| libc::mmap(range.start as _, range.len(), access, flags, -1, 0);
         if loan.is_none_or(|loan| replace(&loan.0) == libc::MAP_FAILED) {
-            libc::signal(libc::SIGBUS, libc::SIG_DFL);
+            libc::sigaction(libc::SIGBUS, EARLIER_ACTION.wait(), std::ptr::null_mut());
+        } else if !HAS_WARNED.swap(true, Ordering::Relaxed) {
+            libc::write(libc::STDERR_FILENO, WARNING.as_ptr().cast(), WARNING.len());
         }
     }
 }

@@ -1,5 +1,7 @@
 //! `--state DIR`: a locked folder with one folder for each drive. docs/state.md gives the format.
 
+mod fault;
+
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
@@ -71,6 +73,7 @@ impl StateDir {
         })?;
         // The lock must outlast the drives, whoever comes to own them.
         std::mem::forget(lock);
+        fault::explain(dir);
 
         let first = drive_path(dir, 0);
         let is_ours = first.exists() || first.with_extension(UNFINISHED).exists();
