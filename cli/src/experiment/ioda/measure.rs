@@ -1,7 +1,7 @@
 //! The runs in virtual time.
 
 use flashrig_array::{PAGE, Window};
-use flashrig_drive::{Drive, Shape, VirtualClock};
+use flashrig_drive::{Clock, Drive, Shape, VirtualClock};
 use flashrig_firmware::{MAX_TRANSFER, Profile};
 use flashrig_workload::{Latencies, Limit, Replay, Report};
 use serde::Serialize;
@@ -87,6 +87,10 @@ impl Bench {
 
     /// The drives rest before and after, so that each run pays for its own collections.
     pub(super) fn play(&mut self, requests: &Requests) -> anyhow::Result<Run> {
+        // The generated loads begin with a light one.
+        if matches!(requests, Requests::Trace(_)) {
+            self.array[0].level_start(self.variant, self.clock.now())?;
+        }
         self.array[0].rest(&mut self.clock)?;
         self.array[0].seen = Default::default();
         let (before, capacity) = (self.counters(), self.array[0].info().capacity);

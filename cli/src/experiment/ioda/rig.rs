@@ -112,6 +112,20 @@ impl Observed {
         })
     }
 
+    /// Frees the space between the watermarks, as a light load would. A drive that is given windows
+    /// does so at once, so under a heavy first load the others would start with less.
+    pub(super) fn level_start(&mut self, variant: Variant, now: Nanos) -> Result<(), Error> {
+        let has_windows = variant.is_in_step || self.array.state().window.is_some();
+        let joined = ArrayCdw11::new().with_parity(1).with_width(WIDTH as u8);
+        for index in (0..WIDTH).filter(|_| !has_windows) {
+            let member = self.array.member(index).expect("none has failed");
+            for place in [joined, ArrayCdw11::new()] {
+                member.admin(now, Command::set_array(place, 0, 0), &mut [])?.expect("it is valid");
+            }
+        }
+        Ok(())
+    }
+
     /// Lets the drives make up for the collections that they owe.
     pub(super) fn rest(&mut self, clock: &mut VirtualClock) -> Result<(), Error> {
         loop {
