@@ -91,6 +91,18 @@ impl Firmware {
         self.flash.next_deadline().min(self.next_own_deadline())
     }
 
+    /// When a host could next notice anything, if it sends nothing before. A caller for whom each
+    /// turn is dear may wait for this and not for [`Self::next_deadline`], which changes no result.
+    pub fn next_visible_deadline(&self) -> Nanos {
+        let of_flash = match () {
+            // Those look at the dies, and not only at completions.
+            () if self.has_chores || self.predictable.is_enabled => self.flash.next_deadline(),
+            () if self.free_tags.len() == self.jobs.len() => Nanos::NEVER,
+            () => self.flash.earliest_completion(),
+        };
+        of_flash.min(self.next_own_deadline())
+    }
+
     #[inline(always)]
     fn next_own_deadline(&self) -> Nanos {
         let held = self.faults.next_deadline().min(self.ordering.next_deadline());

@@ -191,9 +191,14 @@ impl Calendar {
         self.lists[kind as usize].insert(at, subject);
     }
 
+    /// The times and subjects of a kind's events, in order.
+    pub(super) fn events(&self, kind: Event) -> impl Iterator<Item = (Nanos, u64)> {
+        self.lists[kind as usize].iter()
+    }
+
     /// The time of a subject's event of a kind.
     pub(super) fn find(&self, kind: Event, subject: u64) -> Option<Nanos> {
-        self.lists[kind as usize].iter().find(|event| event.1 == subject).map(|event| event.0)
+        self.events(kind).find(|event| event.1 == subject).map(|event| event.0)
     }
 
     /// Removes a subject's event of a kind.

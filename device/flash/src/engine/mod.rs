@@ -7,6 +7,7 @@ mod forecast;
 mod gate;
 mod hold;
 mod inspect;
+mod outlook;
 mod pace;
 mod power;
 mod read;

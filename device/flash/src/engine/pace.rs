@@ -53,6 +53,10 @@ impl Pace {
         (mean(&self.sense), mean(&self.program))
     }
 
+    pub(super) fn shortest_program(&self) -> Nanos {
+        self.program[0]
+    }
+
     /// Those of the slowest type of page.
     pub(super) fn longest(&self) -> (Nanos, Nanos) {
         (self.sense[1].max(self.sense[2]), self.program[1].max(self.program[2]))

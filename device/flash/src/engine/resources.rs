@@ -40,10 +40,14 @@ impl Link {
     /// Takes the next turn, and returns its end and its length.
     #[inline]
     pub(super) fn book(&mut self, now: Nanos, bytes: u64) -> (Nanos, Nanos) {
-        // Nearly every transfer is a page, which spares it a division.
-        let time =
-            if bytes == PAGE as u64 { self.page_time } else { link_time(bytes, self.bandwidth) };
+        let time = self.time(bytes);
         (self.serial.book(now, time), time)
+    }
+
+    #[inline]
+    pub(super) fn time(&self, bytes: u64) -> Nanos {
+        // Nearly every transfer is a page, which spares it a division.
+        if bytes == PAGE as u64 { self.page_time } else { link_time(bytes, self.bandwidth) }
     }
 }
 

@@ -69,9 +69,12 @@ impl Rig {
     }
 
     fn wait(&mut self) -> (Tag, Nanos, Result<(), Failure>) {
+        let mut earliest = Nanos::ZERO;
         while self.host.done.is_empty() {
+            earliest = earliest.max(self.flash.earliest_completion());
             self.step();
         }
+        assert!(self.host.done[0].1 >= earliest, "a request completed before {earliest:?}");
         self.host.done.remove(0)
     }
 

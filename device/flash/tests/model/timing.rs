@@ -224,3 +224,15 @@ fn media_without_erases_never_collects() {
     let stats = rig.flash.stats();
     assert_eq!((stats.blocks_erased, stats.write_amplification()), (0, 1.0));
 }
+
+#[test]
+fn a_read_on_an_idle_die_needs_no_turn_between_its_start_and_its_end() {
+    let mut rig = filled(&usual());
+    rig.submit(0, read(0, K4), 0);
+    assert_eq!(rig.flash.earliest_completion(), Nanos(1000));
+    rig.step();
+    assert_eq!(
+        [rig.flash.next_deadline(), rig.flash.earliest_completion()],
+        [51_000, 57_280].map(Nanos)
+    );
+}
