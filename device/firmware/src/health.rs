@@ -7,6 +7,7 @@ use flashrig_nvme::logs::ErrorEntry;
 use flashrig_nvme::{Command, CompletionStatus, Status};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use crate::latencies::Latencies;
 use crate::transport::{ADMIN_QUEUE, QueueId};
 
 /// Heat is not modelled: the drive is always at 35 °C.
@@ -59,6 +60,8 @@ pub(crate) struct Health {
     pub(crate) faults_injected: u64,
     pub(crate) read_time: ReadTime,
     pub(crate) write_time: Nanos,
+    /// Of reads and of writes, if the owner wants them.
+    pub(crate) latencies: Option<Box<[Latencies; 2]>>,
     /// The dies' time in GC when the counters were last reset.
     pub(crate) gc_before: Nanos,
     /// The reads and writes before that, and the sum of their latencies.
@@ -102,7 +105,9 @@ impl Health {
 
     pub(crate) fn reset_counters(&mut self) {
         let Lifetime { busy_nanos, powered_nanos, .. } = self.earlier;
+        self.latencies.iter_mut().flat_map(|both| both.iter_mut()).for_each(Latencies::clear);
         *self = Self {
+            latencies: self.latencies.take(),
             earlier: Lifetime { busy_nanos, powered_nanos, ..self.lifetime(Nanos::ZERO) },
             error_log: std::mem::take(&mut self.error_log),
             served_before: self.served(),

@@ -141,6 +141,9 @@ pub(crate) fn count(
     };
     *commands += 1;
     *total += u64::from(bytes);
+    if let Some(latencies) = &mut health.latencies {
+        latencies[usize::from(work == Work::Write)].record(time.total);
+    }
 }
 
 fn read(firmware: &mut Firmware, tag: Tag, port: usize, command: &Command) -> Started {
