@@ -1,6 +1,7 @@
 //! What to boot and what to run in it.
 
 use crate::error::{Error, Result};
+use crate::lockstep::VirtualTime;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -19,6 +20,8 @@ pub struct VmConfig {
     pub memory_mib: u64,
     /// Makes the guest's clock run this many times slower. Default: 1.
     pub slowdown: u32,
+    /// Runs the guest by a clock that counts its instructions, always without KVM.
+    pub virtual_time: Option<VirtualTime>,
     /// A host directory that appears writable at `/share`, where the command then starts.
     pub share: Option<PathBuf>,
     /// The program and its arguments, passed exactly. If empty, a shell runs: an interactive one
@@ -54,7 +57,7 @@ pub struct VmConfig {
     /// The longest wait for one such path, in the host's time. Default: 20 s.
     pub device_timeout: Duration,
     /// The longest time until the command starts, not counting pauses. Default: 60 s, and 3 s more
-    /// for each step of slowdown.
+    /// for each step of slowdown; 180 s in virtual time.
     pub boot_timeout: Option<Duration>,
 }
 
@@ -64,6 +67,7 @@ impl Default for VmConfig {
             cpus: 1,
             memory_mib: 2048,
             slowdown: 1,
+            virtual_time: None,
             share: None,
             command: Vec::new(),
             stdin: true,
@@ -102,6 +106,15 @@ impl VmConfig {
         if !(1..=500).contains(&self.slowdown) {
             return refuse(format!("the slowdown cannot be {}; give 1 to 500", self.slowdown));
         }
+        if let Some(&VirtualTime { speed, .. }) = self.virtual_time.as_ref() {
+            if !(1..=VirtualTime::FASTEST).contains(&speed) {
+                let most = VirtualTime::FASTEST;
+                return refuse(format!("the guest's speed cannot be {speed}; give 1 to {most}"));
+            }
+            if self.slowdown > 1 {
+                return refuse("a guest in virtual time needs no slowdown; leave that out".into());
+            }
+        }
         if let Some(share) = self.share.as_ref().filter(|share| !share.is_dir()) {
             return refuse(format!("cannot share {}: it is not a directory", share.display()));
         }
@@ -121,7 +134,8 @@ impl VmConfig {
     }
 
     pub(crate) fn boot_limit(&self) -> Duration {
-        self.boot_timeout.unwrap_or(Duration::from_secs(60 + 3 * u64::from(self.slowdown - 1)))
+        let usual = if self.virtual_time.is_some() { 180 } else { 60 };
+        self.boot_timeout.unwrap_or(Duration::from_secs(usual + 3 * u64::from(self.slowdown - 1)))
     }
 
     /// Powering off includes writing back whatever the command left dirty.

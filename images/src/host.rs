@@ -34,6 +34,11 @@ impl Accelerator {
     }
 }
 
+/// Why this host has no KVM for this user, and the mend; none if it has.
+pub fn why_no_kvm() -> Option<String> {
+    kvm_obstacle().map(|KvmObstacle { cause, mend }| format!("{cause}; to use KVM, {mend}"))
+}
+
 impl fmt::Display for Accelerator {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
@@ -58,11 +63,20 @@ pub(crate) fn kvm_obstacle() -> Option<KvmObstacle> {
         });
     }
     let error = fs::File::options().read(true).write(true).open("/dev/kvm").err()?;
-    let mend = match error.kind() {
-        std::io::ErrorKind::PermissionDenied => "run `sudo adduser $USER kvm` and log in again",
-        _ => "load the kvm_intel or kvm_amd module, or pass /dev/kvm into the container",
-    };
-    Some(KvmObstacle { cause: format!("/dev/kvm does not open: {error}"), mend })
+    Some(closed_kvm(&error))
+}
+
+fn closed_kvm(error: &std::io::Error) -> KvmObstacle {
+    match error.kind() {
+        std::io::ErrorKind::PermissionDenied => KvmObstacle {
+            cause: "this host has KVM, but you are not in the kvm group".into(),
+            mend: "run `sudo adduser $USER kvm` and log in again",
+        },
+        _ => KvmObstacle {
+            cause: format!("/dev/kvm does not open: {error}"),
+            mend: "load the kvm_intel or kvm_amd module, or pass /dev/kvm into the container",
+        },
+    }
 }
 
 fn has_virtualisation(cpuinfo: &str) -> bool {
@@ -129,6 +143,14 @@ fn read_tsc() -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_user_who_may_not_open_kvm_is_told_of_its_group() {
+        let [denied, missing] =
+            [13, 2].map(|it| closed_kvm(&std::io::Error::from_raw_os_error(it)));
+        assert!(denied.cause.contains("not in the kvm group") && denied.mend.contains("adduser"));
+        assert!(!missing.cause.contains("group"));
+    }
 
     #[test]
     fn virtualisation_takes_the_exact_flag() {

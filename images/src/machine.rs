@@ -42,8 +42,15 @@ impl Machine<'_> {
     /// Adds the whole machine to a QEMU command, and returns its QMP socket and the guest's ports.
     pub(crate) fn configure(&self, qemu: &mut Command) -> io::Result<(UnixStream, Ports)> {
         self.add_board(qemu);
+        if let Some(time) = &self.job.config.virtual_time {
+            time.configure(qemu)?;
+        }
         self.add_storage(qemu)?;
         let sockets = add_ports(qemu)?;
+        // The monitor has a thread, which QEMU wakes for each timer of a guest in virtual time.
+        if self.job.config.virtual_time.is_none() {
+            qemu.args(["-qmp", "chardev:qmp"]);
+        }
         qemu.args(&self.job.config.qemu_args);
         Ok(sockets)
     }
@@ -119,7 +126,6 @@ fn add_ports(qemu: &mut Command) -> io::Result<(UnixStream, Ports)> {
         stderr: socket("port4")?,
     };
     process::inherit(qemu, inherited);
-    qemu.args(["-qmp", "chardev:qmp"]);
     qemu.arg("-device").arg(format!("virtio-serial-pci,id=ports,max_ports=5,addr={SYSTEM_SLOT}.1"));
     for n in 1..=4 {
         qemu.arg("-device").arg(format!("virtserialport,bus=ports.0,nr={n},chardev=port{n}"));
@@ -140,7 +146,9 @@ fn kernel_args(config: &VmConfig, accelerator: Accelerator, tsc_khz: fn() -> u64
     );
     // An unslowed KVM guest keeps kvm-clock, which stands still during a pause. Any other runs on
     // the host's counter, and is told that it ticks `slowdown` times faster than it does.
-    if accelerator == Accelerator::Tcg || config.slowdown > 1 {
+    if let Some(time) = &config.virtual_time {
+        args += &time.kernel_args();
+    } else if accelerator == Accelerator::Tcg || config.slowdown > 1 {
         let khz = tsc_khz() * u64::from(config.slowdown);
         args += &format!(" tsc_early_khz={khz} tsc=reliable clocksource=tsc");
         if accelerator == Accelerator::Kvm {

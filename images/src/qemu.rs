@@ -1,8 +1,8 @@
 //! Finds a QEMU that will do, or fetches one.
 
 use crate::error::{Error, Result};
-use crate::host;
 use crate::recipe::Recipe;
+use crate::{host, lockstep};
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -64,6 +64,20 @@ impl Qemu {
     /// Debian 12's own QEMU, the oldest that is supported, fetched into the cache.
     pub fn oldest() -> Result<Self> {
         Self::fetched(OLDEST_RECIPE.obtain()?, QemuNeeds::Basic)
+    }
+
+    /// This one if it can run a guest in [virtual time](crate::VirtualTime), and else the fetched
+    /// one, unless `FLASHRIG_QEMU` has chosen this.
+    pub fn for_virtual_time(self) -> Result<Self> {
+        let Err(reason) = lockstep::probe(self.command()) else { return Ok(self) };
+        if host::setting("FLASHRIG_QEMU").is_some() {
+            return Err(Error::UnusableQemu { path: self.place().into(), reason });
+        }
+        let fetched = Self::fetched(RECIPE.obtain()?, QemuNeeds::VfioUser)?;
+        match lockstep::probe(fetched.command()) {
+            Ok(()) => Ok(fetched),
+            Err(reason) => Err(Error::UnusableFetchedQemu { dir: fetched.place().into(), reason }),
+        }
     }
 
     /// What `FLASHRIG_QEMU` names to choose this one: the emulator, or the root of a fetched tree.

@@ -43,7 +43,10 @@ impl Vm {
     /// Starts booting, and returns at once. `dir` must outlive the VM, and serves one at a time.
     pub fn start(qemu: &Qemu, image: &Image, dir: &RunDir, config: &VmConfig) -> Result<Self> {
         let job = Job::new(config)?;
-        let accelerator = Accelerator::detect()?;
+        let accelerator = match config.virtual_time {
+            Some(_) => Accelerator::Tcg,
+            None => Accelerator::detect()?,
+        };
         let [initramfs, console, qemu_log] =
             ["initramfs", "console.log", "qemu.log"].map(|f| dir.join(f));
         job.write_initramfs(&image.dir().join(image::INITRAMFS), &initramfs)
@@ -106,7 +109,8 @@ impl Vm {
 
     /// Asks QEMU to freeze the guest and its clock. Returns at once; repeating it is harmless.
     ///
-    /// Under KVM a slowed guest's clock is the host's counter, which runs on.
+    /// Under KVM a slowed guest's clock is the host's counter, which runs on. A guest in
+    /// virtual time is not paused, but stands still whenever its devices' process does.
     pub fn pause(&mut self) {
         self.count_time();
         self.monitor.set_paused(true);
