@@ -1,7 +1,7 @@
 //! How other threads reach the drives. Each of the runner's threads has an inbox.
 
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering, fence};
 use std::time::Duration;
@@ -135,12 +135,19 @@ impl Inbox {
 
     /// Sleeps until a message comes, or for `limit` at most.
     pub(crate) fn wait(&self, limit: Duration) {
+        self.wait_or(None, limit);
+    }
+
+    /// The same, but it also ends when `other` can be read.
+    pub(crate) fn wait_or(&self, other: Option<BorrowedFd>, limit: Duration) {
         let bell = &self.door.bell;
         bell.is_sleeping.store(true, Ordering::Relaxed);
         fence(Ordering::SeqCst);
         if self.receiver.is_empty() {
             let limit = Timespec::try_from(limit).expect("sleeps are short");
-            if poll(&mut [PollFd::new(&bell.event, PollFlags::IN)], Some(&limit)) == Ok(1) {
+            let files = [bell.event.as_fd(), other.unwrap_or(bell.event.as_fd())];
+            let mut files = files.map(|file| PollFd::from_borrowed_fd(file, PollFlags::IN));
+            if poll(&mut files, Some(&limit)).is_ok() && !files[0].revents().is_empty() {
                 let _ = rustix::io::read(&bell.event, &mut [0; 8]);
             }
         }

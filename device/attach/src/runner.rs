@@ -10,6 +10,7 @@ use flashrig_flash::Nanos;
 
 use crate::clock::Clock;
 use crate::inbox::{Call, Door, Message, Remote};
+use crate::lockstep::Lockstep;
 use crate::socket::{SocketError, SocketFile};
 use crate::worker::{Share, Worker};
 use crate::{debug, vfio_user};
@@ -32,12 +33,13 @@ pub struct Timeliness {
     pub stopped: Duration,
 }
 
-/// Runs drives on the host's clock.
+/// Runs drives on the host's clock, or on a guest's.
 pub struct Runner {
     drives: Vec<Firmware>,
     workers: Vec<Worker>,
     remote: Remote,
     sockets: Vec<SocketFile>,
+    lockstep: Option<Lockstep>,
 }
 
 /// Stops the other threads when dropped, which a panic of the first does too.
@@ -67,15 +69,28 @@ impl Runner {
             doors: workers.iter().map(|worker| worker.inbox.door.clone()).collect(),
             threads: (0..threads).flat_map(|thread| share(thread).map(move |_| thread)).collect(),
         };
-        Ok(Self { drives, workers, remote, sockets: Vec::new() })
+        Ok(Self { drives, workers, remote, sockets: Vec::new(), lockstep: None })
+    }
+
+    /// Runs the drives by the clock of a guest that executes `speed` instructions in a nanosecond.
+    /// Its QEMU follows them through a new file at `channel`, in a folder that the caller removes.
+    /// Only [`Self::serve_vfio_user`] keeps step with it.
+    pub fn in_lockstep(drives: Vec<Firmware>, speed: u32, channel: &Path) -> io::Result<Self> {
+        let lockstep = Some(Lockstep::new(channel, speed, drives.len())?);
+        Ok(Self { lockstep, ..Self::new(drives, 1)? })
     }
 
     /// Offers a drive as a PCIe controller at a new socket, which only this user can open. It
     /// serves one client after another, and is removed when the runner is dropped.
     pub fn serve_vfio_user(&mut self, drive: usize, path: &Path) -> Result<(), SocketError> {
         let listener = self.listen(path)?;
-        vfio_user::spawn(listener, drive, &mut self.drives[drive], self.remote.clone())
-            .map_err(|cause| SocketError::Io { path: path.into(), cause })
+        let (firmware, remote) = (&mut self.drives[drive], self.remote.clone());
+        let port = vfio_user::spawn(listener, drive, firmware, remote, self.lockstep.is_some())
+            .map_err(|cause| SocketError::Io { path: path.into(), cause })?;
+        if let Some(lockstep) = &mut self.lockstep {
+            lockstep.ports[drive] = Some(port);
+        }
+        Ok(())
     }
 
     /// Makes a socket that only this user can open, and that is removed with the runner.
@@ -83,6 +98,12 @@ impl Runner {
         let (listener, file) = SocketFile::bind(path)?;
         self.sockets.push(file);
         Ok(listener)
+    }
+
+    /// Says that the hosts are guests under KVM, whose interrupts need no other thread. The
+    /// firmware then keeps its core after raising one, and sleeps sooner when there is no work.
+    pub fn expect_kvm(&mut self) {
+        self.workers.iter_mut().for_each(|worker| worker.serves_kvm = true);
     }
 
     /// A handle for other threads.
@@ -124,6 +145,9 @@ impl Runner {
         let (first, others) = self.workers.split_first_mut().expect("there is one");
         let (own, mut rest) = self.drives.split_at_mut(first.drives());
         let (own, mut others) = (&mut Share(own), others.iter_mut());
+        if let Some(lockstep) = &mut self.lockstep {
+            return lockstep.run(first, own);
+        }
         // A long call counts as a stop, of which all threads must leave out the same.
         first.clock.at(Instant::now(), Duration::ZERO);
         thread::scope(|scope| {

@@ -15,6 +15,8 @@ use crate::runner::Runner;
 /// Polling goes on for this long after a command or a completion, since waking costs a trapped
 /// doorbell and two thread switches.
 const LINGER: Duration = Duration::from_millis(2);
+/// A guest under KVM answers a completion many times sooner than an emulated one.
+const LINGER_FOR_KVM: Duration = Duration::from_micros(500);
 /// It also goes on from this long before a deadline that a host waits for. A sleep may overrun,
 /// and has the host's next doorbell trapped: either would make long latencies longer still.
 const MARGIN: Duration = Duration::from_millis(20);
@@ -41,6 +43,7 @@ pub(crate) struct Worker {
     /// Whether each drive's lack of memory has been logged.
     starved: Vec<bool>,
     spare_turn: usize,
+    pub(crate) serves_kvm: bool,
 }
 
 impl Worker {
@@ -53,6 +56,7 @@ impl Worker {
             lateness: Histogram::new_with_max(1 << 40, 2).expect("the bounds are valid"),
             early: 0,
             spare_turn: 0,
+            serves_kvm: false,
             starved: vec![false; drives.len()],
         })
     }
@@ -66,6 +70,7 @@ impl Worker {
         // The default lets every sleep overrun by 50 µs.
         let _ = rustix::thread::set_current_timer_slack(std::num::NonZeroU64::new(1));
         share.0.iter_mut().for_each(Firmware::use_spare_time);
+        let linger = if self.serves_kvm { LINGER_FOR_KVM } else { LINGER };
         let mut last_active = self.turn(share).0;
         loop {
             let mut is_active = true;
@@ -84,7 +89,7 @@ impl Worker {
             let (now, has_worked) = self.turn(share);
             if is_active || has_worked {
                 last_active = now;
-            } else if self.clock.on_host(now - last_active) > LINGER {
+            } else if self.clock.on_host(now - last_active) > linger {
                 self.rest(share, now);
             } else {
                 self.linger(share, now);
@@ -108,7 +113,8 @@ impl Worker {
             }
             self.log_starvation(share);
         }
-        if share.0.iter_mut().fold(false, |any, drive| drive.signal(now) | any) {
+        if share.0.iter_mut().fold(false, |any, drive| drive.signal(now) | any) && !self.serves_kvm
+        {
             // Without KVM, a thread of QEMU's passes the interrupt on, and may need this core.
             std::thread::yield_now();
         }
@@ -144,7 +150,7 @@ impl Worker {
         }
     }
 
-    fn log_starvation(&mut self, share: &Share) {
+    pub(crate) fn log_starvation(&mut self, share: &Share) {
         for (number, drive) in share.0.iter().enumerate() {
             if let Some(error) = drive.out_of_memory()
                 && !std::mem::replace(&mut self.starved[number], true)

@@ -42,8 +42,8 @@ pub(super) struct ClientBus {
 }
 
 impl ClientBus {
-    pub(super) fn new(vectors: u16) -> Self {
-        Self { windows: Vec::new(), interrupts: MsiX::new(vectors) }
+    pub(super) fn new(vectors: u16, collects_interrupts: bool) -> Self {
+        Self { windows: Vec::new(), interrupts: MsiX::new(vectors, collects_interrupts) }
     }
 
     pub(super) fn add(&mut self, window: Window) -> io::Result<()> {

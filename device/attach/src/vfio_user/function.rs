@@ -35,8 +35,9 @@ const UNMAP_ALL: u32 = VFIO_DMA_UNMAP_FLAG_ALL | VFIO_DMA_UNMAP_FLAG_ALL << 1;
 pub(super) struct Function {
     remote: Remote,
     drive: usize,
-    port: Port,
+    pub(super) port: Port,
     vectors: u16,
+    collects_interrupts: bool,
     config: ConfigSpace,
     /// The Persistent Memory Region: its file for a client that maps it, and its memory for others.
     pmr: Option<(File, SharedMemory)>,
@@ -54,17 +55,23 @@ fn require(holds: bool, mistake: &str) -> io::Result<()> {
 
 impl Function {
     /// Gives the drive a controller.
-    pub(super) fn new(drive: usize, firmware: &mut Firmware, remote: Remote) -> io::Result<Self> {
+    pub(super) fn new(
+        drive: usize,
+        firmware: &mut Firmware,
+        remote: Remote,
+        collects_interrupts: bool,
+    ) -> io::Result<Self> {
         let lend = |pmr: &Pmr| -> io::Result<_> {
             Ok((pmr.file().try_clone()?, lent::guarded(pmr.memory().clone())?))
         };
         let pmr = firmware.pmr().map(lend).transpose()?;
         let (vectors, pmr_size) =
             (firmware.profile().vectors(), firmware.pmr().map_or(0, Pmr::size));
-        let port = firmware.attach(Pcie::new(ClientBus::new(vectors), firmware));
+        let port =
+            firmware.attach(Pcie::new(ClientBus::new(vectors, collects_interrupts), firmware));
         let mut config = ConfigSpace::new(vectors, pmr_size);
         config.enable();
-        Ok(Self { remote, drive, port, vectors, config, pmr, pmr_size })
+        Ok(Self { remote, drive, port, vectors, collects_interrupts, config, pmr, pmr_size })
     }
 
     pub(super) fn handle(&mut self, exchange: &mut Exchange) -> Outcome<'_> {
@@ -119,8 +126,8 @@ impl Function {
     /// Forgets the client. The drive keeps its data for the next.
     pub(super) fn unplug(&mut self) -> io::Result<()> {
         self.reset()?;
-        let vectors = self.vectors;
-        self.with_bus(move |bus| *bus = ClientBus::new(vectors))?;
+        let new = ClientBus::new(self.vectors, self.collects_interrupts);
+        self.with_bus(move |bus| *bus = new)?;
         self.config.enable();
         self.apply_config()
     }

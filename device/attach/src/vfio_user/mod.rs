@@ -15,20 +15,24 @@ use std::os::unix::net::UnixListener;
 use std::time::Duration;
 use std::{io, thread};
 
-use flashrig_firmware::Firmware;
+use flashrig_firmware::{Firmware, Pcie, Port};
 
+use self::bus::ClientBus;
 use self::connection::{Connection, Exchange};
 use self::function::Function;
 use crate::inbox::Remote;
 
-/// Gives the drive a controller, and starts the thread that serves one client after another.
+/// Gives the drive a controller, and starts the thread that serves one client after another. If it
+/// `collects_interrupts`, they wait for [`take_interrupts`] and go to no event file.
 pub(crate) fn spawn(
     listener: UnixListener,
     drive: usize,
     firmware: &mut Firmware,
     remote: Remote,
-) -> io::Result<()> {
-    let mut function = Function::new(drive, firmware, remote)?;
+    collects_interrupts: bool,
+) -> io::Result<Port> {
+    let mut function = Function::new(drive, firmware, remote, collects_interrupts)?;
+    let port = function.port;
     let run = move || {
         loop {
             let Ok(connection) = Connection::accept(&listener) else {
@@ -43,7 +47,12 @@ pub(crate) fn spawn(
             }
         }
     };
-    thread::Builder::new().name(format!("vfio-user-{drive}")).spawn(run).map(drop)
+    thread::Builder::new().name(format!("vfio-user-{drive}")).spawn(run).map(|_| port)
+}
+
+/// The vectors that a controller has raised since the last call, each once.
+pub(crate) fn take_interrupts(firmware: &mut Firmware, port: Port) -> impl Iterator<Item = u16> {
+    firmware.transport::<Pcie<ClientBus>>(port).bus().interrupts.take_collected()
 }
 
 fn serve(mut connection: Connection, function: &mut Function) -> io::Result<Infallible> {

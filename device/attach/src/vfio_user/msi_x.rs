@@ -33,22 +33,36 @@ struct Vector {
 pub(super) struct MsiX {
     vectors: Vec<Vector>,
     control: Control,
+    /// In lockstep with a guest, messages gather here and go to no event file.
+    collected: Option<Vec<u16>>,
 }
 
 impl MsiX {
-    pub(super) fn new(vectors: u16) -> Self {
+    pub(super) fn new(vectors: u16, collects: bool) -> Self {
         let masked = |_| Vector { is_masked: true, ..Vector::default() };
-        Self { vectors: (0..vectors).map(masked).collect(), control: Control::default() }
+        Self {
+            vectors: (0..vectors).map(masked).collect(),
+            control: Control::default(),
+            collected: collects.then(Vec::new),
+        }
+    }
+
+    pub(super) fn take_collected(&mut self) -> impl Iterator<Item = u16> {
+        self.collected.iter_mut().flat_map(|collected| collected.drain(..))
     }
 
     /// Sends a vector's message, or keeps it pending until it may be sent.
     #[inline]
-    pub(super) fn raise(&mut self, vector: u16) {
-        let Some(vector) = self.vectors.get_mut(usize::from(vector)) else { return };
+    pub(super) fn raise(&mut self, number: u16) {
+        let Some(vector) = self.vectors.get_mut(usize::from(number)) else { return };
         match &vector.event {
             Some(event) if !vector.is_masked && !self.control.is_held => {
-                // A client that cannot take it has one pending already, or is gone.
-                let _ = rustix::io::write(event, &1u64.to_ne_bytes());
+                match &mut self.collected {
+                    Some(collected) if collected.contains(&number) => {}
+                    Some(collected) => collected.push(number),
+                    // A client that cannot take it has one pending already, or is gone.
+                    None => _ = rustix::io::write(event, &1u64.to_ne_bytes()),
+                }
             }
             event => vector.is_pending |= event.is_some() || self.control.is_enabled,
         }
