@@ -25,9 +25,7 @@ images:
 # The guest is downloaded and built while flashrig is compiled.
 demo: fetcher
 	$(SIDE_BY_SIDE) build images
-	$(FLASHRIG) run --timeout 5m --capacity 1GiB --precondition steady -- \
-		fio --name=demo --filename=/dev/nvme0n1 --direct=1 --ioengine=libaio --iodepth=16 \
-		--rw=randrw --rwmixread=70 --bs=4k --runtime=5 --time_based
+	ci/demo.sh $(FLASHRIG)
 
 # Long checks are in modules named `long`. `make test ONLY=power` runs the tests with that in their name.
 test: ready-to-test

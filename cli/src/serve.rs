@@ -36,6 +36,10 @@ pub(crate) struct Args {
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=500))]
     slowdown: u32,
 
+    /// The guests run under KVM, so the firmware need not make way for QEMU after an interrupt
+    #[arg(long)]
+    kvm: bool,
+
     /// Write the drives' counters to this file as JSON at the end
     #[arg(long, value_name = "FILE")]
     stats: Option<PathBuf>,
@@ -43,6 +47,14 @@ pub(crate) struct Args {
     /// Model time and mappings, but move no bytes
     #[arg(long, hide = true)]
     no_data: bool,
+
+    /// Follow the clock of a guest in virtual time, through a new file at this path
+    #[arg(long, value_name = "FILE", hide = true, conflicts_with_all = ["vhost_user", "tcp"])]
+    lockstep: Option<PathBuf>,
+
+    /// That guest's instructions in a nanosecond
+    #[arg(long, value_name = "N", hide = true, default_value_t = 1)]
+    guest_speed: u32,
 
     /// Serve another flashrig command, which speaks to the user and may start a debugger
     #[arg(long, hide = true)]
@@ -57,9 +69,16 @@ pub(crate) fn serve(args: &Args) -> Outcome {
     args.tcp.check()?;
     args.stats.as_deref().map(output::check_writable).transpose()?;
     let serial = if args.child { drives::SERIAL.into() } else { serial_for(args)? };
-    let drives = args.drive.build(&profile, &serial, !args.no_data)?;
+    let mut drives = args.drive.build(&profile, &serial, !args.no_data)?;
+    drives.iter_mut().for_each(Firmware::keep_latencies);
 
-    let mut runner = Runner::with_threads(drives, args.slowdown, args.drive.threads.into())?;
+    let mut runner = match &args.lockstep {
+        Some(channel) => Runner::in_lockstep(drives, args.guest_speed, channel)?,
+        None => Runner::with_threads(drives, args.slowdown, args.drive.threads.into())?,
+    };
+    if args.kvm {
+        runner.expect_kvm();
+    }
     let (mut signals, remote) = (Signals::new([SIGINT, SIGTERM, SIGHUP])?, runner.remote());
     thread::Builder::new().name("signals".into()).spawn(move || {
         signals.forever().next();

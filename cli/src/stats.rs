@@ -71,7 +71,16 @@ pub(crate) fn amplification(pages_programmed: f64, bytes_written: f64) -> f64 {
 }
 
 pub(crate) fn of_drives<'a>(drives: impl Iterator<Item = &'a Firmware>) -> Value {
-    let drives = drives.map(|drive| of_log(&drive.counters()));
+    let drives = drives.map(|drive| {
+        let mut json = of_log(&drive.counters());
+        let kept = drive.latencies().into_iter().flatten();
+        for (key, latencies) in ["read_latency_us", "write_latency_us"].into_iter().zip(kept) {
+            let shares = [("p50", 0.5), ("p99", 0.99), ("p999", 0.999), ("max", 1.0)];
+            let figures = shares.map(|(name, share)| (name, micros(latencies.quantile(share))));
+            json[key] = Value::from_iter(figures);
+        }
+        json
+    });
     json!({"version": VERSION, "drives": drives.collect::<Value>()})
 }
 

@@ -8,6 +8,7 @@ mod fair;
 mod guest;
 mod host;
 mod lateness;
+mod lockstep;
 mod replay;
 mod riofs;
 mod scaling;
@@ -36,6 +37,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("spinning", guest::spinning),
     ("slowdown", guest::slowdown),
     ("real-drive", guest::real_drive),
+    ("lockstep", lockstep::beside_the_real_clock),
     ("vhost-user", vhost_user::compare),
     ("tcp", tcp::compare),
     ("parity", array::parity),

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use flashrig_attach::Runner;
-use flashrig_images::{QemuNeeds, RunDir, VmConfig};
+use flashrig_images::{QemuNeeds, RunDir, VirtualTime, VmConfig};
 use serde_json::{Value, json};
 
 use super::{Attachment, Offer, absolute, numbered, strings, to_paste};
@@ -30,16 +30,21 @@ impl Options {
         }
         let facts = json!({"sockets": paths});
         let advice = "add these arguments to QEMU 10.1.1 or later".into();
-        Ok(Some(Offer { paste: to_paste(&devices(&facts)), facts, advice }))
+        Ok(Some(Offer { paste: to_paste(&devices(&facts, false)), facts, advice }))
     }
 }
 
-fn devices(facts: &Value) -> Vec<String> {
-    let device = |path| {
+fn devices(facts: &Value, is_in_lockstep: bool) -> Vec<String> {
+    let device = |(number, path)| {
         let socket = json!({"path": path, "type": "unix"});
-        json!({"driver": "vfio-user-pci", "socket": socket, "x-msg-timeout": REPLY_TIMEOUT})
+        let mut device =
+            json!({"driver": "vfio-user-pci", "socket": socket, "x-msg-timeout": REPLY_TIMEOUT});
+        if is_in_lockstep {
+            device["id"] = VirtualTime::device_id(number).into();
+        }
+        ["-device".into(), device.to_string()]
     };
-    strings(&facts["sockets"]).flat_map(|s| ["-device".into(), device(s).to_string()]).collect()
+    strings(&facts["sockets"]).enumerate().flat_map(device).collect()
 }
 
 pub(crate) struct Nvme;
@@ -54,7 +59,8 @@ impl Attachment for Nvme {
     }
 
     fn connect(&self, facts: &Value, config: &mut VmConfig) -> anyhow::Result<()> {
-        config.qemu_args.extend(devices(facts).into_iter().map(Into::into));
+        let devices = devices(facts, config.virtual_time.is_some());
+        config.qemu_args.extend(devices.into_iter().map(Into::into));
         config.modules.push("nvme".into());
         let drives = 0..strings(&facts["sockets"]).count();
         config.wait_for.extend(drives.map(|number| format!("/dev/nvme{number}n1")));

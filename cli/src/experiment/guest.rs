@@ -9,7 +9,7 @@ use flashrig_images::die_with_parent;
 /// there. The script ends at its first error.
 pub(super) fn in_guest(run_args: &[&str], script: &str) -> anyhow::Result<String> {
     let mut command = Command::new(std::env::current_exe()?);
-    command.args(["run", "--timeout", "30m"]).args(run_args);
+    command.args(["run", "--quiet", "--timeout", "30m"]).args(run_args);
     command.args(["--", "bash", "-euo", "pipefail", "-c", script]);
     command.stdin(Stdio::null()).stderr(Stdio::inherit());
     let output = die_with_parent(&mut command).output().context("cannot start the guest")?;

@@ -2,6 +2,7 @@
 
 pub(crate) mod gdb;
 mod placement;
+mod story;
 mod watch;
 
 use std::ffi::OsString;
@@ -9,10 +10,10 @@ use std::path::PathBuf;
 use std::thread::available_parallelism;
 use std::time::Duration;
 
-use clap::value_parser;
+use clap::{ValueEnum, value_parser};
 use flashrig_firmware::profile::parse_size;
 use flashrig_flash::Nanos;
-use flashrig_images::{Accelerator, RunDir, Vm, VmConfig};
+use flashrig_images::{Accelerator, RunDir, VirtualTime, Vm, VmConfig};
 
 use self::gdb::Gdb;
 use self::watch::Watch;
@@ -23,11 +24,30 @@ use crate::firmware_process::{FirmwareProcess, joined};
 use crate::values::seconds_unless_told;
 use crate::{output, warnings};
 
+/// About what a server's core does in kernel code.
+const GUEST_SPEED: u32 = 4;
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Clock {
+    /// The host's own, so latencies in the guest include what the host adds
+    Real,
+    /// Counts the guest's instructions, so the guest measures the drive's model on any host
+    Virtual,
+}
+
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// How the drives reach the guest
     #[arg(long, value_name = "HOW", default_value = "nvme")]
     attach: Attach,
+
+    /// Which clock guest and drives run on
+    #[arg(long, default_value = "real")]
+    clock: Clock,
+
+    /// In virtual time, the instructions that the guest runs in a nanosecond [default: 4]
+    #[arg(long, value_name = "N")]
+    guest_speed: Option<u32>,
 
     /// Slow guest and drives N times together, so that emulation cost drops out of latencies
     #[arg(long, value_name = "N", default_value_t = 1)]
@@ -85,6 +105,10 @@ pub(crate) struct Args {
     #[arg(long, value_name = "FILE")]
     stats: Option<PathBuf>,
 
+    /// Do not end with a summary of what the drives did
+    #[arg(long)]
+    quiet: bool,
+
     /// Answer `flashrig ctl` at this socket
     #[arg(long, value_name = "SOCK")]
     control: Option<PathBuf>,
@@ -122,8 +146,30 @@ impl Args {
         Ok(())
     }
 
-    fn vm_config(&self) -> VmConfig {
+    fn check_clock(&self) -> anyhow::Result<()> {
+        let attachment = self.attach.to_possible_value().expect("none is hidden");
+        match self.clock {
+            Clock::Real if self.guest_speed.is_some() => {
+                Err(wrong_input("--guest-speed is for virtual time; add --clock virtual"))
+            }
+            Clock::Virtual if self.attach != Attach::Nvme => Err(wrong_input(format!(
+                "--attach {} cannot keep step with virtual time, as its requests reach the drive \
+                 in the host's time; give --attach nvme, or --clock real",
+                attachment.get_name()
+            ))),
+            Clock::Virtual if self.drive.threads > 1 => {
+                self.drive.notice("--threads has no effect in virtual time");
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn vm_config(&self, dir: &RunDir) -> VmConfig {
         let mut config = VmConfig::default();
+        config.virtual_time = (self.clock == Clock::Virtual).then(|| {
+            VirtualTime::new(self.guest_speed.unwrap_or(GUEST_SPEED), dir.join("lockstep"))
+        });
         (config.cpus, config.memory_mib) = (self.cpus, self.memory >> 20);
         (config.slowdown, config.share) = (self.slowdown, self.share.clone());
         (config.command, config.qemu_args) = (self.command.clone(), self.qemu_arg.clone());
@@ -161,8 +207,10 @@ fn add_iommu(config: &mut VmConfig) {
 
 pub(crate) fn run(args: &Args) -> Outcome {
     args.check_attachment()?;
+    args.check_clock()?;
     let profile = args.drive.profile()?;
-    let mut config = args.vm_config();
+    let dir = RunDir::new()?;
+    let mut config = args.vm_config(&dir);
     config.validate()?;
     args.stats.as_deref().map(output::check_writable).transpose()?;
     if args.gdb {
@@ -170,19 +218,26 @@ pub(crate) fn run(args: &Args) -> Outcome {
     }
     let attachment = args.attach.attachment();
     flashrig_images::preflight(attachment.qemu_needs(), &args.package)?;
-    let (qemu, image) = flashrig_images::prepare(attachment.qemu_needs(), &args.package)?;
+    let (mut qemu, image) = flashrig_images::prepare(attachment.qemu_needs(), &args.package)?;
     if args.hints {
         config.files.push(image.hints_module()?);
         config.setup.push("insmod /run/flashrig/flashrig_hints.ko".into());
     }
-    if Accelerator::detect()? == Accelerator::Tcg {
+    let accelerator = (args.clock == Clock::Real).then(Accelerator::detect).transpose()?;
+    if args.clock == Clock::Virtual {
+        qemu = qemu.for_virtual_time()?;
+    } else if accelerator == Some(Accelerator::Tcg) {
         warn_of_emulation(args.slowdown);
     }
 
     let watch = Watch::new(args.timeout.map(|time| Duration::from_nanos(time.0)))?;
-    let dir = RunDir::new()?;
     let mut serve_args = attachment.serve_args(&dir);
     serve_args.push(format!("--slowdown={}", args.slowdown).into());
+    if let Some(VirtualTime { speed, channel, .. }) = &config.virtual_time {
+        serve_args
+            .extend([joined("--lockstep=", channel), format!("--guest-speed={speed}").into()]);
+    }
+    serve_args.extend((accelerator == Some(Accelerator::Kvm)).then(|| "--kvm".into()));
     serve_args.extend(args.control.iter().map(|socket| joined("--control=", socket)));
     let mut firmware =
         FirmwareProcess::start(&dir, &args.drive, &profile, &serve_args, || watch.check_signals())?;
@@ -201,12 +256,16 @@ pub(crate) fn run(args: &Args) -> Outcome {
 
     let mut gdb = args.gdb.then(|| Gdb::attach(&dir, &firmware, &watch)).transpose()?;
     let status = Vm::start(&qemu, &image, &dir, &config).map_err(Into::into).and_then(|vm| {
-        watch.guest(vm, (args.drive.threads == 1).then_some(args.cpus), &mut firmware, gdb.as_mut())
+        let is_placed = args.drive.threads == 1 && accelerator == Some(Accelerator::Tcg);
+        watch.guest(vm, is_placed.then_some(args.cpus), &mut firmware, gdb.as_mut())
     });
 
     // The counters are worth having even if the guest failed or was cut short.
     let mut ended = firmware.finish(|| watch.check_signals());
     if let Ok(ended) = &mut ended {
+        if !args.quiet {
+            story::tell(&ended.stats);
+        }
         warnings::warn(&mut ended.stats, &profile, &args.drive);
         args.stats.as_deref().map(|path| output::save_json(&ended.stats, path)).transpose()?;
     }
@@ -218,10 +277,11 @@ pub(crate) fn run(args: &Args) -> Outcome {
 }
 
 fn warn_of_emulation(slowdown: u32) {
+    flashrig_images::why_no_kvm().into_iter().for_each(|why| log::info!("{why}"));
     match slowdown {
         1 => log::info!(
             "no KVM here, so latencies in the guest include emulation cost, 100 us or more for \
-             each I/O; --slowdown 20 makes that 20 times smaller"
+             each I/O; with --clock virtual the guest measures the drive itself"
         ),
         _ => log::info!(
             "no KVM here, so latencies in the guest include emulation cost, which --slowdown \

@@ -1,4 +1,5 @@
-//! Thread placement on a host with no core to spare.
+//! Thread placement for an emulated guest, on a host with no core to spare. Under KVM, interrupts
+//! need no thread of QEMU's, and none is pinned.
 //!
 //! The firmware polls, and each of its interrupts passes through QEMU's main thread. Left to the
 //! scheduler, that thread takes its time from a guest CPU. So it shares the firmware's core, where

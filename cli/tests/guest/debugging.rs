@@ -7,18 +7,23 @@ use crate::common::*;
 
 #[test]
 fn seconds_at_a_breakpoint_are_no_time_for_guest_or_drive() {
-    stop_at_breakpoints(6);
+    stop_at_breakpoints("real", 6);
 }
 
 mod long {
     /// That is longer than Linux's time-outs, and than the `--timeout` given here.
     #[test]
     fn a_minute_at_a_breakpoint_is_no_time_for_guest_or_drive() {
-        super::stop_at_breakpoints(60);
+        super::stop_at_breakpoints("real", 60);
+    }
+
+    #[test]
+    fn in_virtual_time_a_breakpoint_costs_the_guest_nothing() {
+        super::stop_at_breakpoints("virtual", 6);
     }
 }
 
-fn stop_at_breakpoints(seconds: u32) {
+fn stop_at_breakpoints(clock: &str, seconds: u32) {
     let _turn = crate::one_vm();
     let script = format!(
         "{}\n{}",
@@ -27,7 +32,8 @@ fn stop_at_breakpoints(seconds: u32) {
          --output-format=json; no_kernel_warnings"
     );
     let stats = tempfile::NamedTempFile::new().unwrap();
-    let mut command = flashrig("run --gdb --timeout 55s --set cache.size=0 --stats");
+    let mut command =
+        flashrig(&format!("run --gdb --clock {clock} --timeout 55s --set cache.size=0 --stats"));
     command.arg(stats.path()).args(["--", "bash", "-c", &script]).stdin(Stdio::piped());
     let mut running = Running::start(&mut command);
     // The commands of docs/gdb.md.
@@ -64,6 +70,10 @@ fn stop_at_breakpoints(seconds: u32) {
     let half = f64::from(seconds) / 2.0;
     let job = ended.json()["jobs"][0].take();
     assert_eq!((&job["error"], &job["write"]["total_ios"]), (&0.into(), &16.into()));
+    if clock == "virtual" {
+        // A write takes the drive 257.28 us.
+        return assert!(number(&job["write"]["clat_ns"]["max"]) < 280e3, "{job}");
+    }
     assert!(number(&job["write"]["clat_ns"]["max"]) < half * 1e9, "{job}");
     let stats: serde_json::Value = serde_json::from_reader(stats).unwrap();
     assert!(number(&stats["stopped_seconds"]) >= seconds.into(), "{stats}");

@@ -8,6 +8,7 @@ mod driver;
 mod fair;
 mod hints;
 mod interrupts;
+mod kvm;
 mod launching;
 mod mends;
 mod ordered;
@@ -18,6 +19,7 @@ mod riofs;
 mod storage;
 mod tcp;
 mod vhost_user;
+mod virtual_time;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
