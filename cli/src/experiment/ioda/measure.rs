@@ -92,7 +92,7 @@ impl Bench {
             self.array[0].level_start(self.variant, self.clock.now())?;
         }
         self.array[0].rest(&mut self.clock)?;
-        self.array[0].seen = Default::default();
+        self.array[0].start_observing(self.clock.now());
         let (before, capacity) = (self.counters(), self.array[0].info().capacity);
         let requests: Box<dyn Iterator<Item = _>> = match requests {
             Requests::Generated(load, count) => {

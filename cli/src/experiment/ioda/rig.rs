@@ -126,6 +126,13 @@ impl Observed {
         Ok(())
     }
 
+    /// Forgets what has been seen, such as a step of GC that began before there were turns.
+    pub(super) fn start_observing(&mut self, now: Nanos) {
+        let gc_times = self.gc_times(now);
+        self.turns.iter_mut().for_each(|turns| turns.3 = gc_times);
+        self.seen = Seen::default();
+    }
+
     /// Lets the drives make up for the collections that they owe.
     pub(super) fn rest(&mut self, clock: &mut VirtualClock) -> Result<(), Error> {
         loop {
