@@ -20,7 +20,7 @@ fetcher:
 	$(BUILD) --bin flashrig-fetch
 
 images:
-	$(RELEASE)/flashrig-fetch
+	nice $(RELEASE)/flashrig-fetch
 
 # The guest is downloaded and built while flashrig is compiled.
 demo: fetcher

@@ -17,6 +17,7 @@ impl Pool {
         Self { fresh: first_fresh..blocks, erased: BinaryHeap::new() }
     }
 
+    #[inline]
     pub(super) fn len(&self) -> u32 {
         (self.fresh.len() + self.erased.len()) as u32
     }
