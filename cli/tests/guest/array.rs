@@ -74,47 +74,56 @@ fn an_array_keeps_what_its_members_lose_in_power_cuts() {
     guest.wait().succeeded();
 }
 
-#[test]
-fn the_experiment_takes_gc_out_of_the_tail() {
-    let _turn = crate::one_vm();
-    let out = tempfile::tempdir().unwrap();
-    run(flashrig("experiment ioda --quick --out").arg(out.path())).succeeded();
-    let results: Value =
-        serde_json::from_slice(&std::fs::read(out.path().join("results.json")).unwrap()).unwrap();
-    let named = |list: &Value, name: &str| {
-        list.as_array().unwrap().iter().find(|it| it["variant"] == name).unwrap().clone()
-    };
-    let over_parity =
-        |run: &Value| (2..=4).map(|busy| number(&run["busy_share"][busy])).sum::<f64>();
+mod long {
+    use super::*;
 
-    assert_eq!(results["loads"].as_array().unwrap().len(), 2);
-    for load in results["loads"].as_array().unwrap() {
-        let [base, ioda, ideal] = ["base", "ioda", "ideal"].map(|name| named(&load["runs"], name));
-        let latency = |run: &Value, key: &str| number(&run["read_latency_us"][key]);
-        assert!(load["generated"] == true && number(&ioda["collections"]) > 1000.0);
+    #[test]
+    fn the_experiment_takes_gc_out_of_the_tail() {
+        let _turn = crate::one_vm();
+        let out = tempfile::tempdir().unwrap();
+        run(flashrig("experiment ioda --quick --out").arg(out.path())).succeeded();
+        let results: Value =
+            serde_json::from_slice(&std::fs::read(out.path().join("results.json")).unwrap())
+                .unwrap();
+        let named = |list: &Value, name: &str| {
+            list.as_array().unwrap().iter().find(|it| it["variant"] == name).unwrap().clone()
+        };
+        let over_parity =
+            |run: &Value| (2..=4).map(|busy| number(&run["busy_share"][busy])).sum::<f64>();
+
+        assert_eq!(results["loads"].as_array().unwrap().len(), 2);
+        for load in results["loads"].as_array().unwrap() {
+            let [base, ioda, ideal] =
+                ["base", "ioda", "ideal"].map(|name| named(&load["runs"], name));
+            let latency = |run: &Value, key: &str| number(&run["read_latency_us"][key]);
+            assert!(load["generated"] == true && number(&ioda["collections"]) > 1000.0);
+            assert!(
+                ["p99", "p999"]
+                    .iter()
+                    .all(|key| latency(&ioda, key) <= 1.25 * latency(&ideal, key)),
+                "{load}"
+            );
+            assert!(latency(&base, "p999") >= 5.0 * latency(&ioda, "p999"), "{load}");
+            assert!(number(&ioda["member_reads"]) < 1.1 * number(&base["member_reads"]), "{load}");
+            assert!(over_parity(&ioda) == 0.0 && over_parity(&base) > 0.0, "{load}");
+            assert!(ioda["gc_out_of_turn_us"] == 0.0 && ioda["broken_contracts"] == 0, "{load}");
+            // The firmware, the die, the channel and the link.
+            assert!(
+                latency(&ioda, "min") >= 0.1 + 40.0 + 60.0 + 1.0 && ioda["unmapped_reads"] == 0,
+                "{load}"
+            );
+        }
+        let [base, ioda] = ["base", "ioda"].map(|name| named(&results["throughput"], name));
+        assert!((0..3).all(|mix| number(&ioda["iops"][mix]) >= 0.95 * number(&base["iops"][mix])));
+        assert_eq!(ioda["iops"][0], base["iops"][0], "without writes there is no GC to avoid");
+        let oversized = &results["windows"][3];
+        assert!(oversized["window_ms"] == 40_000.0 && over_parity(oversized) > 0.0, "{oversized}");
         assert!(
-            ["p99", "p999"].iter().all(|key| latency(&ioda, key) <= 1.25 * latency(&ideal, key)),
-            "{load}"
+            number(&oversized["broken_contracts"]) > 0.0
+                && number(&oversized["gc_out_of_turn_us"]) > 0.0
         );
-        assert!(latency(&base, "p999") >= 5.0 * latency(&ioda, "p999"), "{load}");
-        assert!(number(&ioda["member_reads"]) < 1.1 * number(&base["member_reads"]), "{load}");
-        assert!(over_parity(&ioda) == 0.0 && over_parity(&base) > 0.0, "{load}");
-        assert!(ioda["gc_out_of_turn_us"] == 0.0 && ioda["broken_contracts"] == 0, "{load}");
-        // The firmware, the die, the channel and the link.
-        assert!(
-            latency(&ioda, "min") >= 0.1 + 40.0 + 60.0 + 1.0 && ioda["unmapped_reads"] == 0,
-            "{load}"
-        );
+        let reconstructions =
+            |run: usize| number(&results["guest"][run]["array"]["reconstructions"]);
+        assert!(reconstructions(0) == 0.0 && reconstructions(1) > 0.0, "{}", results["guest"]);
     }
-    let [base, ioda] = ["base", "ioda"].map(|name| named(&results["throughput"], name));
-    assert!((0..3).all(|mix| number(&ioda["iops"][mix]) >= 0.95 * number(&base["iops"][mix])));
-    assert_eq!(ioda["iops"][0], base["iops"][0], "without writes there is no GC to avoid");
-    let oversized = &results["windows"][3];
-    assert!(oversized["window_ms"] == 40_000.0 && over_parity(oversized) > 0.0, "{oversized}");
-    assert!(
-        number(&oversized["broken_contracts"]) > 0.0
-            && number(&oversized["gc_out_of_turn_us"]) > 0.0
-    );
-    let reconstructions = |run: usize| number(&results["guest"][run]["array"]["reconstructions"]);
-    assert!(reconstructions(0) == 0.0 && reconstructions(1) > 0.0, "{}", results["guest"]);
 }

@@ -82,7 +82,7 @@ fn stdout_is_the_commands_and_running_out_of_memory_fails_the_run() {
 #[test]
 fn a_slowed_guest_sees_the_drives_own_time_and_the_status_is_the_commands() {
     let _turn = crate::one_vm();
-    let fio = "fio --name=r --filename=/dev/nvme0n1 --direct=1 --number_ios=100 \
+    let fio = "fio --name=r --filename=/dev/nvme0n1 --direct=1 --offset=1m --number_ios=100 \
                --output-format=json && exit 7";
     let args = "--slowdown 10 --capacity 64MiB --precondition fill --set nand.read=2ms";
     let ended = run(flashrig(&format!("run --timeout 9m {args} -- sh -c")).arg(fio));

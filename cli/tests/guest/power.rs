@@ -35,7 +35,18 @@ fn ext4_and_the_pmr_survive_a_cut() {
 }
 
 #[test]
-fn what_one_attachment_wrote_the_others_read() {
+fn what_one_attachment_wrote_another_reads() {
+    attachments_take_turns(2);
+}
+
+mod long {
+    #[test]
+    fn what_each_attachment_wrote_the_others_read() {
+        super::attachments_take_turns(5);
+    }
+}
+
+fn attachments_take_turns(boots: usize) {
     let _turn = crate::one_vm();
     let dir = tempfile::tempdir().unwrap();
     let nvme = "/dev/nvme1n1";
@@ -46,7 +57,7 @@ fn what_one_attachment_wrote_the_others_read() {
         ("nvme", nvme),
         ("vhost-user", "/dev/vdb"),
     ];
-    for (turn, (attach, drive)) in turns.iter().enumerate() {
+    for (turn, (attach, drive)) in turns.iter().take(boots).enumerate() {
         let mut script = format!(
             "for ((n = 0; n < {turn}; n++)); do cmp -n 500000 <(seq $n 99999) {drive} 0 ${{n}}M; done
              seq {turn} 99999 | dd of={drive} bs=1M seek={turn} status=none\n"

@@ -36,7 +36,7 @@ fn fio_measures_the_model_and_sleeping_takes_no_time() {
     let dir = tempfile::tempdir().unwrap();
     let control = dir.path().join("control");
     let script = format!(
-        "until [ -e ready ]; do sleep 0.01; done; sleep 900
+        "until [ -e ready ]; do sleep 0.01; done; sleep 400
         {FIO} --name=one {FIRST} --number_ios=2000 --name=slower --filename=/dev/nvme1n1 \
             --number_ios=2000 --name=deep {FIRST} --number_ios=20000 --iodepth=32"
     );
@@ -64,17 +64,6 @@ fn fio_measures_the_model_and_sleeping_takes_no_time() {
 }
 
 #[test]
-fn data_is_verified_under_gc_with_two_cpus_and_across_a_reset() {
-    let _turn = crate::one_vm();
-    let script =
-        concat!(include_str!("scripts/prelude.sh"), include_str!("scripts/virtual_time.sh"));
-    let args = "--clock virtual --cpus 2 --capacity 64MiB --precondition steady --quiet";
-    let (ended, stats) = in_guest(args, script);
-    assert!(number(&stats["drives"][0]["gc_pages_moved"]) > 1000.0, "{stats}");
-    assert!(!ended.stderr.contains("inside the drive"), "{}", ended.stderr);
-}
-
-#[test]
 fn what_cannot_keep_step_is_refused_by_name() {
     for (args, cause) in [
         ("--clock virtual --attach tcp", "--attach tcp cannot keep step"),
@@ -90,6 +79,17 @@ fn what_cannot_keep_step_is_refused_by_name() {
 
 mod long {
     use super::*;
+
+    #[test]
+    fn data_is_verified_under_gc_with_two_cpus_and_across_a_reset() {
+        let _turn = crate::one_vm();
+        let script =
+            concat!(include_str!("scripts/prelude.sh"), include_str!("scripts/virtual_time.sh"));
+        let args = "--clock virtual --cpus 2 --capacity 64MiB --precondition steady --quiet";
+        let (ended, stats) = in_guest(args, script);
+        assert!(number(&stats["drives"][0]["gc_pages_moved"]) > 1000.0, "{stats}");
+        assert!(!ended.stderr.contains("inside the drive"), "{}", ended.stderr);
+    }
 
     /// Stalls set the pace of this load, so IOPS vary by some percent from seed to seed.
     #[test]

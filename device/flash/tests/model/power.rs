@@ -138,8 +138,19 @@ fn simulate(seed: u64, cuts: u32, too_trusting: bool, tally: &mut Tally) -> Resu
 }
 
 #[test]
-fn ten_thousand_cuts_lose_nothing_durable_and_invent_nothing() {
-    let seeds = std::env::var("FLASHRIG_SEEDS").map_or(500, |seeds| seeds.parse().unwrap());
+fn two_thousand_cuts_lose_nothing_durable_and_invent_nothing() {
+    cut_twenty_times(100);
+}
+
+mod long {
+    #[test]
+    fn ten_thousand_cuts_lose_nothing_durable_and_invent_nothing() {
+        super::cut_twenty_times(500);
+    }
+}
+
+fn cut_twenty_times(seeds: u64) {
+    let seeds = std::env::var("FLASHRIG_SEEDS").map_or(seeds, |seeds| seeds.parse().unwrap());
     let mut tally = Tally::default();
     for seed in 0..seeds {
         let run = std::panic::AssertUnwindSafe(|| simulate(seed, 20, false, &mut tally));

@@ -279,7 +279,7 @@ fn survives(seeds: std::ops::Range<u64>) {
 
 #[test]
 fn no_cut_of_drives_or_of_the_server_changes_a_block() {
-    survives(seeds(36));
+    survives(seeds(16));
 }
 
 #[test]

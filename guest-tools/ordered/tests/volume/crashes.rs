@@ -138,10 +138,21 @@ impl Run {
 }
 
 #[test]
-fn each_of_10_000_crashes_leaves_an_exact_prefix() {
+fn each_of_2_000_crashes_leaves_an_exact_prefix() {
+    crash(2000);
+}
+
+mod long {
+    #[test]
+    fn each_of_10_000_crashes_leaves_an_exact_prefix() {
+        super::crash(10_000);
+    }
+}
+
+fn crash(times: usize) {
     let seeds = std::env::var("FLASHRIG_SEEDS").map_or(0, |seeds| seeds.parse().unwrap());
     let mut tally = Tally::default();
-    for seed in 0..seeds.max(1650) {
+    for seed in 0..seeds.max(times as u64 * 165 / 1000) {
         let run = std::panic::AssertUnwindSafe(|| {
             let mut run = Run::new(seed, Mode::Rio);
             (0..ROUNDS).for_each(|_| run.round(Mode::Rio, &mut tally).unwrap());
@@ -151,11 +162,11 @@ fn each_of_10_000_crashes_leaves_an_exact_prefix() {
     println!("{tally:#?}");
     let Tally { initiator, one_target, all_targets, everything, in_recovery, in_repair, .. } =
         tally;
-    assert!(initiator + one_target + all_targets + everything >= 10_000);
+    assert!(initiator + one_target + all_targets + everything >= times);
     let Tally { groups_lost, ranges_erased, merged, split, wrapped_logs, .. } = tally;
     let crashes = [initiator, one_target, all_targets, everything, in_recovery, in_repair];
     let met = [groups_lost, ranges_erased, merged, split, wrapped_logs];
-    assert!(crashes.iter().chain(&met).all(|&count| count >= 500));
+    assert!(crashes.iter().chain(&met).all(|&count| count >= times / 20));
 }
 
 #[test]

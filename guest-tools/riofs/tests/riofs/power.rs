@@ -88,8 +88,19 @@ fn survives(order: Order, seeds: u64) -> Seen {
 }
 
 #[test]
-fn two_thousand_cuts_with_rio() {
-    let seen = survives(Order::Rio, 2000 / CUTS_FOR_A_SEED);
+fn five_hundred_cuts_with_rio() {
+    cuts_with_rio(500);
+}
+
+mod long {
+    #[test]
+    fn two_thousand_cuts_with_rio() {
+        super::cuts_with_rio(2000);
+    }
+}
+
+fn cuts_with_rio(cuts: u64) {
+    let seen = survives(Order::Rio, cuts / CUTS_FOR_A_SEED);
     let counts = [seen.replayed, seen.dropped, seen.cut_recoveries, seen.full_volumes];
     assert!(!counts.contains(&0), "{seen:?}");
 }
