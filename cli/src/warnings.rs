@@ -93,8 +93,8 @@ fn late(stats: &Value, noise: f64) -> Option<String> {
     (is_late && commands >= noise + FEW_COMMANDS && modelled >= 1.0).then(|| {
         format!(
             "completions were late by {p50:.1} us at the median and {p99:.1} us at p99, beside a \
-             modelled mean latency of {modelled:.1} us; free a core for the firmware, slow a guest \
-             with --slowdown, or use bench or replay with --clock virtual"
+             modelled mean latency of {modelled:.1} us; use --clock virtual, free a core for the \
+             firmware, or slow a guest with --slowdown"
         )
     })
 }

@@ -281,7 +281,7 @@ fn warn_of_emulation(slowdown: u32) {
     match slowdown {
         1 => log::info!(
             "no KVM here, so latencies in the guest include emulation cost, 100 us or more for \
-             each I/O; with --clock virtual the guest measures the drive itself"
+             each I/O; --clock virtual takes that out, and --slowdown 20 makes it 20 times smaller"
         ),
         _ => log::info!(
             "no KVM here, so latencies in the guest include emulation cost, which --slowdown \
