@@ -12,8 +12,7 @@ use flashrig_firmware::{Firmware, Port};
 use flashrig_flash::Nanos;
 
 use self::channel::{Access, Channel, Reply, Request};
-use crate::inbox::Call;
-use crate::inbox::Message;
+use crate::inbox::{Call, Message};
 use crate::runner::Runner;
 use crate::vfio_user;
 use crate::worker::{Share, Worker};
@@ -21,6 +20,7 @@ use crate::worker::{Share, Worker};
 /// Polling goes on for this long after a request. Waking takes the guest's thread much longer.
 const LINGER: Duration = Duration::from_micros(300);
 const LONGEST_SLEEP: Duration = Duration::from_secs(10);
+const RETRY: Nanos = Nanos(1000);
 
 pub(crate) struct Lockstep {
     channel: Channel,
@@ -45,7 +45,7 @@ impl Lockstep {
 
     /// Serves until it is told to stop, or is given a call that needs the whole runner.
     pub(crate) fn run(&mut self, worker: &mut Worker, share: &mut Share) -> Option<Call<Runner>> {
-        // None while the last request is too recent for it to be worth reading the clock.
+        // The clock is first read some turns after a request, as the next often comes sooner.
         let mut idle_since = None;
         for turn in 0u64.. {
             match worker.inbox.take() {
@@ -115,16 +115,11 @@ impl Lockstep {
     fn turn(&mut self, share: &mut Share) -> Nanos {
         let mut deadline = Nanos::NEVER;
         for (number, (drive, port)) in (0..).zip(share.0.iter_mut().zip(&self.ports)) {
-            loop {
-                let has_fetched = drive.fetch();
-                // A completion makes room for a command that waits in its queue.
-                let has_posted = !drive.advance(self.now).is_empty();
-                drive.signal(self.now);
-                let is_done = !has_fetched && !has_posted && drive.next_deadline() > self.now;
-                // The guest is to ring for its next command, which gives that its time.
-                if is_done && drive.prepare_to_sleep() {
-                    break;
-                }
+            Self::catch_up(drive, self.now);
+            // The guest is to ring for its next command, which gives that its time. If one is
+            // waiting that the drive cannot take yet, the drive must look again by itself.
+            if !drive.prepare_to_sleep() {
+                deadline = deadline.min(self.now + RETRY);
             }
             deadline = deadline.min(drive.next_visible_deadline());
             if let &Some(port) = port {
@@ -133,5 +128,17 @@ impl Lockstep {
             }
         }
         deadline
+    }
+
+    fn catch_up(drive: &mut Firmware, now: Nanos) {
+        loop {
+            let has_fetched = drive.fetch();
+            // A completion makes room for a command that waits in its queue.
+            let has_posted = !drive.advance(now).is_empty();
+            drive.signal(now);
+            if !has_fetched && !has_posted && drive.next_deadline() > now {
+                return;
+            }
+        }
     }
 }
